@@ -1,0 +1,26 @@
+"""Array types, and the conversion of what users pass in."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sce_torch.errors import InputError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+
+def as_array(values: Any, name: str) -> Array:
+    """A finite float64 copy of a list, an array or a tensor on any device."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().numpy()
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of real numbers ({error}).") from error
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds a NaN or an infinity.")
+    return array

@@ -1,0 +1,92 @@
+"""What every density offers. Densities hold NumPy arrays, in bohr, in the user's own frame."""
+
+import math
+import numbers
+import warnings
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from sce_torch import limits
+from sce_torch.arrays import Array
+from sce_torch.errors import DensityWarning, InputError
+
+RESCALE_LIMIT = 1e-3  # relative distance from a whole count that is rescaled
+SILENT_LIMIT = 1e-5  # ... and rescaled without a warning
+
+
+def whole_count(found: float, stated: int | None, cause: str = "") -> int:
+    """The electron count to rescale to. `cause` says what likely went wrong, if it is not whole."""
+    if not (math.isfinite(found) and found > 0):
+        raise InputError(f"The density integrates to {found:.6g} electrons, but must hold at least one.")
+    if stated is not None and (
+        isinstance(stated, bool) or not isinstance(stated, numbers.Real) or stated < 1 or stated % 1 != 0
+    ):
+        raise InputError(f"The electron count must be a whole number from 1 up, not {stated!r}.")
+    count = max(round(found), 1) if stated is None else int(stated)
+    if count > limits.ELECTRONS:
+        raise InputError(f"The density holds {count} electrons, above the limit of {limits.ELECTRONS}.")
+    deviation = abs(found / count - 1)
+    if stated is None and deviation > RESCALE_LIMIT:
+        raise InputError(
+            f"The density integrates to {found:.6g} electrons, which is not a whole number"
+            f"{f' ({cause})' if cause else ''}; to rescale it, state density.electrons=N "
+            "(in Python, electrons=N)."
+        )
+    if deviation > SILENT_LIMIT:
+        message = f"The density integrates to {found:.8g} electrons; it is rescaled to {count}."
+        warnings.warn(message, DensityWarning, stacklevel=3)
+    return count
+
+
+class Density(ABC):
+    """An electron density rho, rescaled to a whole number of electrons."""
+
+    kind: ClassVar[str]  # its name in a checkpoint
+    dim: ClassVar[int] = 3
+    electrons: int
+    electrons_found: float  # the integral of the input, before rescaling
+    centres: Array  # (A, dim): nuclei, or the places where the density gathers
+    atomic_numbers: tuple[int, ...] = ()  # of the centres, where they are atoms
+
+    @abstractmethod
+    def __call__(self, points: Array) -> Array:
+        """rho at points (M, dim) -> (M,)."""
+
+    @abstractmethod
+    def quadrature(self, level: int) -> tuple[Array, Array]:
+        """Points (K, dim) and weights (K,), summing to 1, for averages of smooth functions over rho.
+
+        Level 0 serves training; level 1 is a finer, different rule, for the audit. Their
+        difference is reported as the error of the integral of v rho.
+        """
+
+    @abstractmethod
+    def hartree_potential(self, points: Array) -> Array:
+        """v_H of the Coulomb interaction at points (M, dim) -> (M,)."""
+
+    @abstractmethod
+    def hartree_energy(self) -> float:
+        """U = (1/2) int rho v_H."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """All that defines the density: arrays, numbers, strings, and lists or dicts of them."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """The inverse of `state`, without warnings."""
+
+    @cached_property
+    def centroid(self) -> Array:
+        points, weights = self.quadrature(0)
+        return weights @ points
+
+    @cached_property
+    def second_moment(self) -> float:
+        """The mean of |r - centroid|^2."""
+        points, weights = self.quadrature(0)
+        return float(weights @ np.square(points - self.centroid).sum(-1))

@@ -1,0 +1,184 @@
+"""Densities that vary along one coordinate: the radius of a sphere, or a line."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
+
+from sce_torch import limits
+from sce_torch.arrays import Array, as_array
+from sce_torch.densities.base import Density
+from sce_torch.errors import InputError
+
+ROUND_OFF = 1e-10  # negative values this small, relative to the largest, count as zero
+
+
+def checked_table(coordinate: Any, rho: Any, name: str) -> tuple[Array, Array]:
+    """The table in ascending order, or an error that names what is wrong with it."""
+    x, y = as_array(coordinate, name), as_array(rho, "The density")
+    if x.ndim != 1 or x.shape != y.shape:
+        raise InputError(f"{name} and rho must be 1D and of one length, not {x.shape} and {y.shape}.")
+    if not 4 <= len(x) <= limits.TABLE_ROWS:
+        raise InputError(f"A density table needs from 4 to {limits.TABLE_ROWS} rows, not {len(x)}.")
+    order = np.argsort(x, kind="stable")
+    x, y = x[order], y[order]
+    repeated = np.diff(x) == 0
+    if (clash := repeated & (np.diff(y) != 0)).any():
+        raise InputError(f"The table has two different densities at {name} = {x[1:][clash][0]:.8g}.")
+    x, y = x[np.append(True, ~repeated)], y[np.append(True, ~repeated)]
+    if y.min() < -ROUND_OFF * np.abs(y).max():
+        raise InputError(f"The density is negative ({y.min():.3g} at {name} = {x[y.argmin()]:.6g}).")
+    if len(x) < 4 or y.max() <= 0:
+        raise InputError("The table holds no density: it needs four distinct rows, and a positive value.")
+    if np.abs(x).max() > 1e30 or y.max() > 1e60 or np.diff(x).min() < 1e-60:
+        raise InputError("The table's numbers are too large, or its rows too close, to be in atomic units.")
+    return x, np.maximum(y, 0)
+
+
+def interpolate(x: Array, y: Array) -> PPoly:
+    """A cubic spline whose slopes are limited, so that it neither rings at steps nor turns negative."""
+    slope = CubicSpline(x, y)(x, 1)
+    step = np.diff(x)
+    secant = np.diff(y) / step
+    left, right = np.append(secant[0], secant), np.append(secant, secant[-1])
+    bend = np.pad(np.diff(secant), 2, mode="edge")
+    smooth = (bend[:-2] * bend[1:-1] > 0) & (bend[2:] * bend[1:-1] > 0)  # a true extremum may overshoot
+    reach = 3 * np.where(smooth, np.maximum(abs(left), abs(right)), np.minimum(abs(left), abs(right)))
+    slope = np.clip(slope, -reach, reach)
+    slope[:-1] = np.maximum(slope[:-1], -3 * y[:-1] / step)
+    slope[1:] = np.minimum(slope[1:], 3 * y[1:] / step)
+    return CubicHermiteSpline(x, y, slope, extrapolate=False)
+
+
+def gauss_panels(edges: Array, order: int) -> tuple[Array, Array]:
+    """Gauss-Legendre points and weights, (panels, order), between consecutive edges."""
+    t, w = np.polynomial.legendre.leggauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (1 + t), half * w
+
+
+class Profile(Density):
+    """A tabulated density. `pdf`, `cdf` and `quantile` describe one electron's coordinate."""
+
+    origin: Array  # (dim,): the point whose coordinate is 0
+    axis: Array  # (dim,): the direction in which points are placed
+
+    def __init__(self, x: Array, rho: Array) -> None:
+        self.x, self.rho = x, rho
+        self._rho = interpolate(x, rho)
+        self._mass = self._weighted(self._rho)
+        self._cumulative = self._mass.antiderivative()
+        self.electrons_found = float(self._cumulative(x[-1]))
+        self._rules: dict[int, tuple[Array, Array]] = {}
+
+    @abstractmethod
+    def _weighted(self, rho: PPoly) -> PPoly:
+        """Electrons per unit of the coordinate."""
+
+    @abstractmethod
+    def coordinate(self, points: Array) -> Array:
+        """(..., dim) -> (...)."""
+
+    @abstractmethod
+    def partners(self, u: Array) -> Array:
+        """The quantiles (..., N), ascending, of the co-motion configuration that holds quantile u."""
+
+    def place(self, coordinate: Array) -> Array:
+        """A point (..., dim) for each coordinate."""
+        return self.origin + coordinate[..., None] * self.axis
+
+    def __call__(self, points: Array) -> Array:
+        rho = np.nan_to_num(self._rho(self.coordinate(points)))
+        return np.maximum(rho, 0) * (self.electrons / self.electrons_found)
+
+    def pdf(self, x: Array) -> Array:
+        return np.maximum(np.nan_to_num(self._mass(x)), 0) / self.electrons_found
+
+    def cdf(self, x: Array) -> Array:
+        return np.clip(self._cumulative(np.clip(x, self.x[0], self.x[-1])) / self.electrons_found, 0, 1)
+
+    @cached_property
+    def _fine(self) -> tuple[Array, Array]:
+        """The table, subdivided to at least 2^14 rows, and its cumulative share."""
+        parts = -(-(2**14) // len(self.x))
+        x = np.interp(np.arange((len(self.x) - 1) * parts + 1) / parts, np.arange(len(self.x)), self.x)
+        return x, np.maximum.accumulate(self.cdf(x))
+
+    def quantile(self, u: Array) -> Array:
+        """The inverse of `cdf`, by Newton's method inside a bracket."""
+        grid, share = self._fine
+        u = np.clip(u, 1e-15, share[-1] - 1e-15)
+        k = np.searchsorted(share, u)
+        low, high = grid[k - 1], grid[k]
+        x = low + (high - low) * (u - share[k - 1]) / (share[k] - share[k - 1])
+        for _ in range(40):
+            excess = self.cdf(x) - u
+            if (open_ := np.abs(excess) > 1e-13).sum() == 0:
+                break
+            low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
+            guess = x - excess / np.maximum(self.pdf(x), 1e-200)
+            x = np.where(open_, np.where((low < guess) & (guess < high), guess, (low + high) / 2), x)
+        return x
+
+    def rough_quantile(self, u: Array) -> Array:
+        """`quantile` by linear interpolation: quick, and good enough for starting points."""
+        grid, share = self._fine
+        return np.interp(np.clip(u, 1e-12, 1 - 1e-12), share, grid)
+
+    @cached_property
+    def _monitor(self) -> tuple[Array, Array]:
+        """A cumulative measure of where v needs resolution.
+
+        It blends the density, its thin parts (tails, gaps), and the places whose co-motion
+        partners cross those thin parts, where the force changes fastest.
+        """
+        grid, share = self._fine
+        first, last = np.searchsorted(share, [1e-14, 1 - 1e-14])
+        grid = grid[first - 1 : last + 1]
+        grid = np.unique(np.concatenate([grid, self.rough_quantile(np.linspace(0, 1, 2**13)[1:-1])]))
+        share = np.maximum.accumulate(self.cdf(grid))
+        step, mass = np.diff(grid), np.diff(share)
+        core = np.abs(share[1:] - 0.5) < 0.499  # gaps inside the density count as slightly filled
+        thin = np.cbrt((mass + 1e-3 * core * step / (step @ core)) * step**2)
+        thin = np.append(0, thin.cumsum() / thin.sum())
+        images = np.interp(self.partners(share), share, thin)
+        echo = np.append(0, np.abs(np.diff(images, axis=0)).sum(1).clip(max=0.02).cumsum())
+        return grid, 0.35 * share + 0.4 * thin + 0.25 * echo / echo[-1]
+
+    def edges(self, panels: int, shift: float = 0.0) -> Array:
+        """Edges that cover the density with panels of equal need; `shift` in (-1, 1) moves the inner ones."""
+        grid, measure = self._monitor
+        ticks = np.concatenate([[0], (np.arange(1, panels) + shift) / panels, [1]])
+        return np.interp(ticks * measure[-1], measure, grid)
+
+    def panel_moments(self, edges: Array) -> tuple[Array, Array, Array, Array]:
+        """The mass, mean, variance and third central moment of each panel that holds any density."""
+        cuts = np.union1d(edges, self.x[(edges[0] < self.x) & (self.x < edges[-1])])
+        x, w = gauss_panels(cuts, 5)
+        panel = (np.searchsorted(edges, cuts[:-1], "right") - 1).repeat(5)
+        x, w = x.ravel(), (w * self.pdf(x)).ravel()
+        mass = np.bincount(panel, w)
+        held = mass > 1e-30
+        w = w / np.where(held, mass, 1)[panel]
+        mean = np.bincount(panel, w * x)
+        offset = x - mean[panel]
+        second, third = (np.bincount(panel, w * offset**k)[held] for k in (2, 3))
+        return mass[held] / mass[held].sum(), mean[held], second, third
+
+    def rule(self, panels: int) -> tuple[Array, Array]:
+        """Coordinates and weights of the two-point Gauss rule of the density itself, on each panel."""
+        if panels not in self._rules:
+            mass, mean, second, third = self.panel_moments(self.edges(panels))
+            skew = third / (2 * second + 1e-300)
+            root = np.sqrt(skew**2 + second) + 1e-300
+            x = np.stack([mean + skew - root, mean + skew + root], 1)
+            weights = mass[:, None] * np.stack([root + skew, root - skew], 1) / (2 * root[:, None])
+            self._rules[panels] = x.ravel(), weights.ravel()
+        return self._rules[panels]
+
+    def quadrature(self, level: int) -> tuple[Array, Array]:
+        """For a spherical density each point stands for its whole sphere."""
+        x, weights = self.rule(1024 * 3**level)
+        return self.place(x), weights

@@ -1,0 +1,139 @@
+"""Spherical and line densities, from tables."""
+
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from sce_torch.arrays import Array
+from sce_torch.densities.base import whole_count
+from sce_torch.densities.profile import Profile, checked_table
+from sce_torch.errors import InputError
+
+
+def _times_r(poly: PPoly) -> PPoly:
+    product = np.pad(poly.c, ((0, 1), (0, 0))) + poly.x[:-1] * np.pad(poly.c, ((1, 0), (0, 0)))
+    return PPoly(product, poly.x, extrapolate=False)
+
+
+class Radial(Profile):
+    """A spherical density about `origin`."""
+
+    kind = "radial"
+    axis = np.array([0.0, 0.0, 1.0])
+
+    def __init__(self, r: Array, rho: Array, origin: Array) -> None:
+        super().__init__(r, rho)
+        self.origin, self.centres = origin, origin[None]
+
+    def _weighted(self, rho: PPoly) -> PPoly:
+        return _times_r(_times_r(PPoly(4 * math.pi * rho.c, rho.x)))
+
+    def coordinate(self, points: Array) -> Array:
+        return np.linalg.norm(points - self.origin, axis=-1)
+
+    def partners(self, u: Array) -> Array:
+        """One electron a shell, mirrored at each shell's edge (Seidl, Gori-Giorgi and Savin)."""
+        shell = np.arange(self.electrons)
+        depth = 1 - np.abs(self.electrons * u[..., None] % 2 - 1)
+        return (shell + np.where(shell % 2 == 0, depth, 1 - depth)) / self.electrons
+
+    @cached_property
+    def centroid(self) -> Array:
+        return self.origin
+
+    def hartree_potential(self, points: Array) -> Array:
+        r = self.coordinate(points)
+        outward = _times_r(self._rho).antiderivative()
+        outside = 4 * math.pi * (outward(self.x[-1]) - outward(np.clip(r, self.x[0], self.x[-1])))
+        return self.electrons * (self.cdf(r) / np.maximum(r, 1e-300) + outside / self.electrons_found)
+
+    def hartree_energy(self) -> float:
+        points, weights = self.quadrature(1)
+        return 0.5 * self.electrons * float(weights @ self.hartree_potential(points))
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "r": self.x,
+            "rho": self.rho,
+            "origin": self.origin,
+            "electrons": self.electrons,
+            "atomic_numbers": list(self.atomic_numbers),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        density = cls(state["r"], state["rho"], state["origin"])
+        density.electrons, density.atomic_numbers = state["electrons"], tuple(state["atomic_numbers"])
+        return density
+
+
+class Line(Profile):
+    """A density on a line."""
+
+    kind = "line"
+    dim = 1
+    origin = np.zeros(1)
+    axis = np.ones(1)
+
+    def __init__(self, x: Array, rho: Array) -> None:
+        super().__init__(x, rho)
+        self.centres = x[[rho.argmax()], None]
+
+    def _weighted(self, rho: PPoly) -> PPoly:
+        return rho
+
+    def coordinate(self, points: Array) -> Array:
+        return points[..., 0]
+
+    def partners(self, u: Array) -> Array:
+        """Neighbours are exactly one electron apart (Seidl)."""
+        return (np.arange(self.electrons) + self.electrons * u[..., None] % 1) / self.electrons
+
+    def hartree_potential(self, points: Array) -> Array:
+        """The Coulomb integral diverges on a line; see `interactions.hartree_energy` for the wire."""
+        return np.full(len(points), math.inf)
+
+    def hartree_energy(self) -> float:
+        return math.inf
+
+    def state(self) -> dict[str, Any]:
+        return {"x": self.x, "rho": self.rho, "electrons": self.electrons}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        density = cls(state["x"], state["rho"])
+        density.electrons = state["electrons"]
+        return density
+
+
+def radial_table(r: Any, rho: Any) -> Radial:
+    """The table as a density whose electron count is not settled yet."""
+    r, rho = checked_table(r, rho, "r")
+    if r[0] < 0:
+        raise InputError(f"A radius is negative ({r[0]:.6g}); for a density on a line, use a line table.")
+    if 0 < r[0] <= 1.01 * (r[1] - r[0]):  # an even grid that leaves out the origin
+        centre = np.polynomial.Polynomial.fit(r[:4], rho[:4], 3)(0.0)
+        r, rho = np.append(0.0, r), np.append(max(centre, 0.0), rho)
+    return Radial(r, rho, np.zeros(3))
+
+
+def radial(r: Any, rho: Any, *, electrons: int | None = None) -> Radial:
+    """A spherical density from a table of rho(r), in electrons per cubic bohr; zero outside the table."""
+    density = radial_table(r, rho)
+    plain = float(np.trapezoid(density.rho, density.x))
+    cause = "the table may end too soon, be too coarse at the core, or not be in bohr"
+    if plain > 0.5 and abs(plain / round(plain) - 1) < 2e-3:
+        cause = f"its plain integral is {plain:.4f}, so it may hold 4 pi r^2 rho instead of rho"
+    density.electrons = whole_count(density.electrons_found, electrons, cause)
+    return density
+
+
+def line(x: Any, rho: Any, *, electrons: int | None = None) -> Line:
+    """A density on a line from a table of rho(x), in electrons per bohr; zero outside the table."""
+    density = Line(*checked_table(x, rho, "x"))
+    cause = "the table may end too soon, be too coarse, or not be in bohr"
+    density.electrons = whole_count(density.electrons_found, electrons, cause)
+    return density
