@@ -1,0 +1,1 @@
+"""File formats, a module for each. Plain arrays go in and out, in bohr."""
