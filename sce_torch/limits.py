@@ -11,3 +11,5 @@ FILE_BYTES = 2 * 2**30
 CONFIG_BYTES = 2**20
 CONFIG_DEPTH = 16
 CONFIG_VALUES = 100_000  # after aliases are expanded
+XYZ_BYTES = 2**24
+DETERMINANTS = 20_000_000  # of a full CI

@@ -1,0 +1,70 @@
+"""The mean of a density over all directions about its centroid."""
+
+import numpy as np
+
+from sce_torch.arrays import Array
+from sce_torch.densities.base import Density
+from sce_torch.densities.becke import sphere
+from sce_torch.densities.spatial import Spatial
+from sce_torch.densities.tables import Radial
+from sce_torch.errors import InputError
+
+SPHERICAL_LIMIT = 1e-5  # of int |rho - its average| / N
+_ROWS = 3000
+
+
+def _on_spheres(density: Density, radii: Array, degree: int) -> tuple[Array, Array]:
+    """rho (radii, directions), and the directions' weights."""
+    directions, weights = sphere(degree)
+    parts = np.array_split(radii, 1 + len(radii) * len(weights) // 2**18)
+    rho = [density((density.centroid + r[:, None, None] * directions).reshape(-1, 3)) for r in parts]
+    return np.concatenate(rho).reshape(len(radii), -1), weights
+
+
+def _distances(density: Density) -> tuple[Array, Array]:
+    """Distances from the centroid, ascending, and the share of the density within each."""
+    points, weights = density.quadrature(0)
+    distance = np.linalg.norm(points - density.centroid, axis=1)
+    order = distance.argsort()
+    return distance[order], np.abs(weights[order]).cumsum() / np.abs(weights).sum()
+
+
+def is_spherical(density: Spatial) -> bool:
+    """Whether int |rho - its average| is below 1e-5 of the electron count."""
+    distance, share = _distances(density)
+    # Shells at quantiles that crowd towards both ends, so that the core and the tail are seen too.
+    ticks = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, 97))
+    rho, weights = _on_spheres(density, np.interp((ticks[1:] + ticks[:-1]) / 2, share, distance), 17)
+    mean = rho @ weights
+    deviation = np.where(mean > 0, np.abs(rho - mean[:, None]) @ weights / np.maximum(mean, 1e-300), 1)
+    return bool(np.diff(ticks) @ deviation < SPHERICAL_LIMIT)
+
+
+def spherical_average(density: Density) -> Radial:
+    """A radial table of the average. Each sphere's angular rule is refined until its mean settles."""
+    if isinstance(density, Radial):
+        return density
+    if density.dim != 3:
+        raise InputError("A density on a line has no spherical average.")
+    distance, share = _distances(density)
+    core = np.interp(1e-4, share, distance) / 10 + 1e-6 * distance[-1]
+    r = core * np.sinh(np.linspace(0, np.arcsinh(2 * distance[-1] / core), _ROWS))
+    volume = 4 * np.pi * r**2 * np.gradient(r)
+    rho, unsettled = np.zeros(_ROWS), np.arange(_ROWS)
+    for degree in (5, 11, 17, 29, 59, 131):
+        values, weights = _on_spheres(density, r[unsettled], degree)
+        change = np.abs(values @ weights - rho[unsettled])
+        rho[unsettled] = values @ weights
+        if degree > 5:
+            unsettled = unsettled[change * volume[unsettled] > 1e-8 * density.electrons / _ROWS]
+        if not len(unsettled):
+            break
+    if not rho.any():
+        raise InputError("The density is too far from spherical to be averaged about its centroid.")
+    end = np.flatnonzero(rho * volume > 1e-22)[-1] + 2
+    average = Radial(r[:end], rho[:end] * (density.electrons_found / density.electrons), density.centroid)
+    average.electrons = density.electrons
+    # The table has one centre, which is an atom only if a nucleus is there.
+    central = np.linalg.norm(density.centres - density.centroid, axis=1) < 1e-2
+    average.atomic_numbers = tuple(z for z, here in zip(density.atomic_numbers, central) if here)[:1]
+    return average

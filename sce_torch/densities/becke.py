@@ -1,0 +1,77 @@
+"""Integration over all space: a spherical grid on each nucleus, joined by Becke's fuzzy cells."""
+
+from functools import cache
+
+import numpy as np
+from scipy.integrate import lebedev_rule
+from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
+
+from sce_torch.arrays import Array
+
+_DEGREES = (5, 7, 9, 11, 15, 17, 19, 21, 23, 29, 31, 35, 41, 47, 53, 59, 65, 71, 77, 83, 89, 101, 113, 131)
+
+
+@cache
+def sphere(degree: float, turn: int = 0) -> tuple[Array, Array]:
+    """Directions (K, 3) and positive weights, summing to 1, of a Lebedev rule; `turn` picks its orientation."""
+    directions, weights = lebedev_rule(next((d for d in _DEGREES if d >= degree), _DEGREES[-1]))
+    rotation = Rotation.from_rotvec((turn + 1) * np.array([0.37, 0.61, 0.23]))  # off every usual axis
+    return directions.T @ rotation.as_matrix(), weights / weights.sum()
+
+
+def _radii(inner: float, outer: float, bend: float, fineness: float) -> tuple[Array, Array]:
+    """The trapezoid rule in log r, with closer steps beyond `bend`, where the cells meet."""
+    core, valence = 3.0 * fineness, 5.0 * fineness  # points per e-fold
+
+    def index(r: Array) -> Array:
+        return core * np.log(r) + valence * np.log1p(r / bend)
+
+    table = np.geomspace(inner, outer, 256)
+    ticks = np.arange(*index(table[[0, -1]]))
+    r = np.interp(ticks, index(table), table)
+    for _ in range(3):
+        r = r - (index(r) - ticks) / (core / r + valence / (r + bend))
+    return r, 4 * np.pi * r**2 / (core / r + valence / (r + bend))
+
+
+def _cell_share(points: Array, owner: int, centres: Array, sizes: Array) -> Array:
+    separation = cdist(centres, centres) + np.eye(len(centres))
+    ratio = sizes[:, None] / sizes
+    shift = np.clip((ratio.T - ratio) / 4, -0.5, 0.5)
+    shares = []
+    for part in np.array_split(points, 1 + len(points) * len(centres) ** 2 // 2**16):
+        distance = cdist(centres, part)
+        mu = (distance[:, None] - distance) / separation[..., None]
+        mu += shift[..., None] * (1 - mu * mu)
+        for _ in range(3):
+            mu *= 1.5 - 0.5 * mu * mu
+        cells = np.maximum(0.5 - 0.5 * mu, 0).prod(1)
+        shares.append(cells[owner] / cells.sum(0))
+    return np.concatenate(shares)
+
+
+def becke_grid(
+    centres: Array, charges: Array, inner: Array, outer: float, fineness: float, turn: int
+) -> tuple[Array, Array]:
+    """Points (K, 3) and volumes (K,), from `inner` (A,) to `outer` around each centre."""
+    distinct = ~np.triu(cdist(centres, centres) < 1e-6, 1).any(0)
+    centres, charges, inner = centres[distinct], charges[distinct], inner[distinct]
+    separation = cdist(centres, centres)
+    nearest = np.where(separation > 0, separation, np.inf).min(1)
+    sizes = np.select([charges <= 2, charges <= 10], [1.0, 1.3], 1.6)
+    points, volumes = [], []
+    for atom, centre in enumerate(centres):
+        bond = min(nearest[atom], 3.0)
+        radii, steps = _radii(inner[atom], outer, bond / 3, fineness)
+        # Near its nucleus a shell is almost uniform; it needs most where it passes the other nuclei.
+        last = max(separation[atom].max(), bond)
+        marks = np.log([0.003 * bond, 0.03 * bond, 0.2 * bond, 0.5 * bond, 1.5 * last, 4 * last])
+        peak = 35 if len(centres) > 1 else 23
+        degrees = np.interp(np.log(radii), marks, [5, 9, 15, peak, peak, 21]) * fineness
+        rules = [sphere(round(degree), turn) for degree in degrees]
+        own = centre + np.concatenate([r * directions for r, (directions, _) in zip(radii, rules)])
+        volume = np.concatenate([step * weights for step, (_, weights) in zip(steps, rules)])
+        points.append(own)
+        volumes.append(volume * _cell_share(own, atom, centres, sizes))
+    return np.concatenate(points), np.concatenate(volumes)

@@ -1,0 +1,181 @@
+"""The PySCF calculation that a config describes."""
+
+import math
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sce_torch import limits
+from sce_torch.config.schema import PyscfConfig
+from sce_torch.densities.base import Density
+from sce_torch.densities.pyscf_objects import from_pyscf
+from sce_torch.errors import DensityWarning, InputError, require
+from sce_torch.formats.xyz import ELEMENTS, parse_geometry, read_xyz
+
+_WAVEFUNCTION_METHODS = ("hf", "rhf", "rohf", "uhf", "mp2", "ccsd", "fci")
+_ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
+
+
+def _basis_set(name: str, symbols: set[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each element's shells and pseudopotential, from PySCF's library only: it evaluates other text."""
+    from pyscf import gto
+
+    stem = name[3:] if name.lower().startswith("unc") else name
+    if not re.fullmatch(r"[A-Za-z0-9+*(),_ -]{1,60}", name) or os.path.isfile(name) or os.path.isfile(stem):
+        raise InputError(f"density.basis must name a basis set, such as cc-pvtz, and no file: {name[:60]!r}.")
+    if "gth" in name.lower():
+        raise InputError(
+            f"The basis set {name!r} is made for periodic calculations; use one such as cc-pvtz."
+        )
+    family = re.match("ccecp(-?(he|reg|28|36))?|bfd", name.lower())
+    shells, cores = {}, {}
+    with warnings.catch_warnings(action="ignore"):  # PySCF advertises a package for each name it lacks
+        for symbol in symbols:
+            try:
+                shells |= gto.format_basis({symbol: name})
+            except (RuntimeError, LookupError, ValueError, OSError) as error:
+                raise InputError(f"PySCF has no basis set {name!r} for {symbol}.") from error
+            try:
+                core = gto.basis.load_ecp(family[0] if family else stem, symbol)
+            except (RuntimeError, LookupError, ValueError, OSError, TypeError):
+                core = None  # an all-electron basis set
+            if core:
+                cores[symbol] = core
+    return shells, cores
+
+
+def build_mol(config: PyscfConfig) -> Any:
+    """A silent `pyscf.gto.Mole` in the user's frame, with the basis set's own pseudopotentials, if any."""
+    gto = require("pyscf.gto", "pyscf", "A density of kind pyscf")
+    if config.xyz is not None:
+        geometry = read_xyz(Path(config.xyz))
+    else:
+        geometry = parse_geometry(config.geometry or "", config.unit)
+    symbols = [ELEMENTS[z] for z in geometry.atomic_numbers]
+    shells, cores = _basis_set(config.basis.strip(), set(symbols))
+    electrons = sum(geometry.atomic_numbers) - sum(cores[s][0] for s in symbols if s in cores) - config.charge
+    if not 1 <= electrons <= limits.ELECTRONS:
+        raise InputError(
+            f"With charge {config.charge} the molecule has {electrons} electrons, "
+            f"but must have from 1 to {limits.ELECTRONS}."
+        )
+    spin = electrons % 2 if config.spin is None else config.spin
+    if spin > electrons or (electrons - spin) % 2:
+        raise InputError(
+            f"{electrons} electrons cannot have {spin} unpaired: density.spin is 2S, not the multiplicity."
+        )
+    mol = gto.Mole(atom=list(zip(symbols, geometry.positions.tolist())), unit="bohr", basis=shells, ecp=cores)
+    mol.charge, mol.spin, mol.verbose = config.charge, spin, 0
+    mol.build(dump_input=False, parse_arg=False)
+    if not (fewest := (electrons + spin) // 2) <= mol.nao <= limits.BASIS_FUNCTIONS:
+        raise InputError(
+            f"The basis has {mol.nao} functions, but must have from {fewest} to {limits.BASIS_FUNCTIONS}."
+        )
+    return mol
+
+
+def _with_symmetry(mol: Any) -> Any:
+    """Symmetry-adapted orbitals keep a stretched bond from falling into an ionic state."""
+    from pyscf.lib.exceptions import PointGroupSymmetryError
+
+    symmetric = mol.copy()
+    try:
+        symmetric.build(dump_input=False, parse_arg=False, symmetry=True)
+        if subgroup := _ABELIAN.get(symmetric.topgroup):
+            symmetric.build(dump_input=False, parse_arg=False, symmetry=True, symmetry_subgroup=subgroup)
+    except (PointGroupSymmetryError, IndexError):  # a geometry on the edge of PySCF's tolerance
+        return mol
+    return symmetric
+
+
+def _kohn_sham(mol: Any, functional: str) -> Any:
+    from pyscf import dft
+
+    try:
+        if not re.fullmatch(r"[a-z0-9.*+ ,_()-]{1,100}", functional):
+            raise ValueError(functional)
+        field = dft.RKS(mol, xc=functional)
+        exchange, terms = dft.libxc.parse_xc(functional)
+        if not (terms or exchange[0]) or field.do_disp():
+            raise ValueError(functional)
+    except (LookupError, ValueError, RuntimeError) as error:
+        raise InputError(
+            "density.method must be hf, uhf, mp2, ccsd, fci or a functional such as pbe (without a "
+            f"dispersion correction), not {functional[:60]!r}."
+        ) from error
+    field.grids.level, field.grids.prune = 5, None  # a coarser grid imprints its own symmetry
+    return field
+
+
+def _converge(field: Any, start: Any = None) -> Any:
+    """DIIS; failing that, a level shift and then second-order steps."""
+    field.chkfile, field.conv_tol, field.conv_tol_grad, field.max_cycle = None, 1e-12, 1e-8, 60
+    field.kernel(start)
+    if field.converged or np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < 1e-7:
+        field.converged = True
+        return field
+    field.level_shift = 0.5
+    field.kernel(start)
+    field.level_shift = 0.0
+    second = field.newton()
+    second.conv_tol_grad, second.ah_lindep, second.ah_conv_tol = 1e-7, 1e-20, 1e-18
+    second.kernel(field.mo_coeff, field.mo_occ)
+    return second.undo_soscf()
+
+
+def _mean_field(mol: Any, method: str) -> Any:
+    from pyscf import scf
+
+    if method != "uhf":
+        mol = _with_symmetry(mol)
+        return _converge(scf.RHF(mol) if method in _WAVEFUNCTION_METHODS else _kohn_sham(mol, method))
+    field = _converge(scf.UHF(mol))
+    if mol.nelectron == 1 or not any(0 < count < mol.nao for count in mol.nelec):
+        return field
+    for _ in range(5):  # the restricted solution of a stretched bond is a saddle point
+        orbitals, _, stable, _ = field.stability(return_status=True)
+        if stable:
+            break
+        field = _converge(scf.UHF(mol), field.make_rdm1(orbitals, field.mo_occ))
+    return field
+
+
+def _full_ci(field: Any) -> Any:
+    """The density matrix over atomic orbitals."""
+    from pyscf import fci
+
+    mol, orbitals = field.mol, field.mo_coeff
+    solver = fci.addons.fix_spin_(fci.FCI(field), ss=mol.spin * (mol.spin + 2) / 4)
+    solver.conv_tol, solver.lindep, solver.max_cycle = 1e-12, 1e-18, 400
+    _, vector = solver.kernel()
+    if not solver.converged:
+        warnings.warn("The full CI calculation has not converged.", DensityWarning, stacklevel=3)
+    return orbitals @ solver.make_rdm1(vector, orbitals.shape[1], mol.nelec) @ orbitals.T
+
+
+def pyscf_density(config: PyscfConfig) -> Density:
+    """Run the calculation. MP2 and CCSD give their unrelaxed densities, with all electrons correlated."""
+    mol, method = build_mol(config), config.method.strip().lower()
+    from pyscf import cc, ci, mp
+
+    size = math.prod(math.comb(mol.nao, count) for count in mol.nelec)
+    if method == "fci" and size > limits.DETERMINANTS:
+        raise InputError(
+            f"A full CI in this basis has 10^{math.log10(size):.1f} determinants, above the limit of "
+            f"{limits.DETERMINANTS:,}: use ccsd or a smaller basis."
+        )
+    source, matrix = _mean_field(mol, method), None
+    if method in ("mp2", "ccsd", "fci") and mol.nelectron > 1 and size > 1:
+        if method == "mp2":
+            source = mp.MP2(source).run()
+        elif mol.nelec == (1, 1):  # CISD is then exact, quicker than both, and converges at any distance
+            source = ci.CISD(source).run(conv_tol=1e-13, lindep=1e-20, max_cycle=400)
+        elif method == "ccsd":
+            source = cc.CCSD(source).run(conv_tol=1e-10, conv_tol_normt=1e-7, max_cycle=200, diis_space=12)
+        else:
+            matrix = _full_ci(source)
+    return from_pyscf(source, matrix, electrons=config.electrons, average=config.average)

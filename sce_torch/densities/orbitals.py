@@ -1,0 +1,156 @@
+"""The density of a matrix over Gaussian basis functions."""
+
+import dataclasses
+import warnings
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from sce_torch.arrays import Array, as_array
+from sce_torch.densities.base import RESCALE_LIMIT, whole_count
+from sce_torch.densities.becke import becke_grid
+from sce_torch.densities.spatial import Spatial
+from sce_torch.errors import DensityWarning, InputError
+from sce_torch.formats.basis import Basis, Wavefunction
+
+VALENCE_ONLY = "A pseudopotential stands for the core electrons, so the density is valence only."
+NEGATIVE_LIMIT = 0.05  # relaxed post-SCF densities have negative occupations, but far smaller ones
+
+
+class Orbitals(Spatial):
+    """rho(r) = sum_ij D_ij chi_i(r) chi_j(r). Its moments and Hartree terms are exact integrals."""
+
+    kind = "orbitals"
+
+    def __init__(self, basis: Basis, density_matrix: Any) -> None:
+        matrix = as_array(density_matrix, "The density matrix")
+        if matrix.shape != (basis.size, basis.size):
+            raise InputError(
+                f"The density matrix has shape {matrix.shape}, for {basis.size} basis functions."
+            )
+        if np.abs(matrix).max() > 1e30:
+            raise InputError("The density matrix holds numbers far too large for a density.")
+        self.basis, self.density_matrix = basis, (matrix + matrix.T) / 2
+        self.centres, self.atomic_numbers = basis.positions, tuple(basis.atomic_numbers.tolist())
+        self._mol = basis.mole()
+        self._overlap = self._mol.intor_symmetric("int1e_ovlp")
+        self.electrons_found = float(np.vdot(self.density_matrix, self._overlap))
+        self._rules: dict[int, tuple[Array, Array]] = {}
+
+    def occupations(self) -> Array:
+        """Of the natural orbitals, before rescaling."""
+        values, vectors = np.linalg.eigh(self._overlap)
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        return np.linalg.eigvalsh(root.T @ self.density_matrix @ root)
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        """D = C diag(n) C^T at its true rank. Unlike natural orbitals, it allows a redundant basis."""
+        norms = np.sqrt(np.maximum(self._overlap.diagonal(), 1e-100))
+        values, vectors = np.linalg.eigh(self.density_matrix * norms * norms[:, None])
+        kept = np.abs(values) > 1e-14 * np.abs(values).max()
+        return values[kept], np.ascontiguousarray(vectors[:, kept].T / norms)
+
+    def __call__(self, points: Array) -> Array:
+        weights, orbitals = self._factors
+        points, rho = np.asarray(points, dtype=np.float64), np.empty(len(points))
+        step = max(2**18 // self.basis.size, 256)
+        for start in range(0, len(points), step):
+            values = orbitals @ self._mol.eval_gto("GTOval", points[start : start + step]).T
+            rho[start : start + step] = weights @ np.square(values, out=values)
+        return np.maximum(rho, 0) * (self.electrons / self.electrons_found)
+
+    def _mean(self, integral: str, origin: Array) -> Array:
+        with self._mol.with_common_origin(origin):
+            return np.tensordot(self._mol.intor(integral), self.density_matrix) / self.electrons_found
+
+    @cached_property
+    def centroid(self) -> Array:
+        return self.centres[0] + self._mean("int1e_r", self.centres[0])
+
+    @cached_property
+    def second_moment(self) -> float:
+        return float(self._mean("int1e_r2", self.centroid))
+
+    @cached_property
+    def reach(self) -> float:
+        """The distance from the nuclei beyond which every basis function is negligible."""
+        return float(np.sqrt((16 + 2 * self.basis.shells[:, 1].max()) / self.basis.exponents.min()))
+
+    def quadrature(self, level: int) -> tuple[Array, Array]:
+        """A Becke grid, refined until it gives the exact count, centroid and second moment."""
+        if level not in self._rules:
+            target = 1e-6 / 10**level
+            peak = np.maximum(self(self.centres) / self.electrons, 1 / self.second_moment**1.5)
+            inner = np.cbrt(1e-3 * target / peak)
+            for attempt in range(4):
+                fineness = 1.5**level * 1.2**attempt
+                points, volumes = becke_grid(
+                    self.centres, self.basis.atomic_numbers, inner, self.reach, fineness, level
+                )
+                weights = volumes * self(points) / self.electrons
+                offsets = (points - self.centroid) / np.sqrt(self.second_moment)
+                square = np.square(offsets).sum(1)
+                if np.abs([weights.sum() - 1, weights @ square - 1, *weights @ offsets]).max() < target:
+                    break
+            need = weights * (1 + square)
+            order = need.argsort()
+            kept = np.sort(order[need[order].cumsum() > 1e-2 * target])
+            self._rules[level] = points[kept], weights[kept] / weights[kept].sum()
+        return self._rules[level]
+
+    def hartree_potential(self, points: Array) -> Array:
+        points, potential = np.asarray(points, dtype=np.float64), np.empty(len(points))
+        step = max(2**22 // self.basis.size**2, 1)
+        for start in range(0, len(points), step):
+            integrals = self._mol.intor("int1e_grids", hermi=1, grids=points[start : start + step])
+            potential[start : start + step] = np.tensordot(self.density_matrix, integrals.T)
+        return potential * (self.electrons / self.electrons_found)
+
+    @cached_property
+    def _self_repulsion(self) -> float:
+        from pyscf.scf.hf import SCF
+
+        coulomb = SCF(self._mol).get_j(self._mol, self.density_matrix)
+        return 0.5 * float(np.vdot(coulomb, self.density_matrix))
+
+    def hartree_energy(self) -> float:
+        return self._self_repulsion * (self.electrons / self.electrons_found) ** 2
+
+    def state(self) -> dict[str, Any]:
+        return dataclasses.asdict(self.basis) | {
+            "density_matrix": self.density_matrix,
+            "electrons": self.electrons,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        try:
+            basis = Basis(*(state[field.name] for field in dataclasses.fields(Basis)))
+            density, electrons = cls(basis, state["density_matrix"]), state["electrons"]
+        except KeyError as error:
+            raise InputError(f"The stored density lacks its {error}.") from error
+        with warnings.catch_warnings(action="ignore", category=DensityWarning):
+            density.electrons = whole_count(density.electrons_found, electrons)
+        return density
+
+
+def orbital_density(wavefunction: Wavefunction, electrons: int | None, cause: str) -> Orbitals:
+    """The checked density. `cause` says what likely went wrong, if the electron count is off."""
+    density = Orbitals(wavefunction.basis, wavefunction.density_matrix)
+    found, expected = density.electrons_found, wavefunction.expected
+    if (lowest := density.occupations().min()) < -NEGATIVE_LIMIT:
+        raise InputError(
+            f"The density matrix has a negative occupation ({lowest:.3g}): it is a spin, difference or "
+            "transition density, not a total density."
+        )
+    if electrons is None and expected and abs(found / expected - 1) > RESCALE_LIMIT:
+        raise InputError(
+            f"The density integrates to {found:.6g} electrons, but the molecule has {expected:g} ({cause}); "
+            "to use it all the same, state density.electrons=N (in Python, electrons=N)."
+        )
+    density.electrons = whole_count(found, electrons, cause)
+    if wavefunction.valence_only:
+        warnings.warn(VALENCE_ONLY, DensityWarning, stacklevel=3)
+    return density

@@ -1,0 +1,125 @@
+"""A density matrix over Gaussian functions, in plain arrays: what every wavefunction reader returns."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from sce_torch import limits
+from sce_torch.arrays import Array, Indices, as_array
+from sce_torch.errors import InputError, require
+
+MAX_ANGULAR_MOMENTUM = 7
+MAX_CONTRACTION = 64  # libcint's bound on the primitives and on the functions of a shell
+
+
+def _whole(values: Any, name: str) -> Indices:
+    array = as_array(values, name)
+    if (array % 1 != 0).any() or (np.abs(array) >= 2**31).any():
+        raise InputError(f"{name} must be whole numbers.")
+    return array.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Contracted Gaussians in PySCF's order and normalisation. Checked here, as C code will index them."""
+
+    atomic_numbers: Indices  # (A,); 0 for a ghost atom
+    positions: Array  # (A, 3)
+    shells: Indices  # (S, 4): atom, angular momentum, primitives, contracted functions
+    exponents: Array  # shell after shell
+    coefficients: Array  # shell after shell, each (contracted functions, primitives) flattened
+    cartesian: bool
+
+    def __post_init__(self) -> None:
+        for name in ("atomic_numbers", "shells"):
+            object.__setattr__(self, name, _whole(getattr(self, name), f"The basis's {name}"))
+        for name in ("positions", "exponents", "coefficients"):
+            object.__setattr__(self, name, as_array(getattr(self, name), f"The array of {name}"))
+        object.__setattr__(self, "cartesian", bool(self.cartesian))
+        atoms = self.atomic_numbers.size
+        if not 1 <= atoms <= limits.CENTRES:
+            raise InputError(f"A molecule must have from 1 to {limits.CENTRES} atoms, not {atoms}.")
+        if fault := self._fault(atoms):
+            raise InputError(f"The basis set is not valid: {fault}.")
+        if self.size > limits.BASIS_FUNCTIONS:
+            raise InputError(
+                f"The basis has {self.size} functions, above the limit of {limits.BASIS_FUNCTIONS}."
+            )
+
+    def _fault(self, atoms: int) -> str | None:
+        if self.atomic_numbers.ndim != 1 or self.positions.shape != (atoms, 3):
+            return "atoms and positions do not match"
+        if self.atomic_numbers.min() < 0 or self.atomic_numbers.max() > 118:
+            return "an atomic number names no element"
+        if self.shells.ndim != 2 or self.shells.shape[1] != 4 or not len(self.shells):
+            return "it has no table of shells"
+        highest = [atoms - 1, MAX_ANGULAR_MOMENTUM, MAX_CONTRACTION, MAX_CONTRACTION]
+        if (self.shells < [0, 0, 1, 1]).any() or (self.shells > highest).any():
+            return "a shell's atom, angular momentum or length is out of range"
+        _, _, primitives, functions = self.shells.T
+        if (self.exponents.shape, self.coefficients.shape) != (
+            (primitives.sum(),),
+            (primitives @ functions,),
+        ):
+            return "the exponents or coefficients do not match the shells"
+        if self.exponents.min() < 1e-12 or self.exponents.max() > 1e14:
+            return "an exponent is out of range"
+        if np.abs(self.positions).max() > 1e7 or np.abs(self.coefficients).max() > 1e40:
+            return "a position or a coefficient is too large"
+        return None
+
+    @property
+    def size(self) -> int:
+        _, momentum, _, functions = self.shells.T
+        return int(functions @ ((momentum + 1) * (momentum + 2) // 2 if self.cartesian else 2 * momentum + 1))
+
+    @classmethod
+    def from_libcint(cls, atomic_numbers: Any, atm: Any, bas: Any, env: Any, cartesian: bool) -> Self:
+        """From the `_atm`, `_bas` and `_env` arrays of a PySCF molecule."""
+        atm, bas, env = _whole(atm, "_atm"), _whole(bas, "_bas"), as_array(env, "_env")
+        if atm.shape[1:] != (6,) or bas.shape[1:] != (8,) or env.ndim != 1 or not len(atm) * len(bas):
+            raise InputError("The molecule has no atoms or no basis set.")
+        if max(len(atm), len(bas), (bas[:, 2] * bas[:, 3]).max()) > limits.BASIS_FUNCTIONS:
+            raise InputError(f"The basis is above the limit of {limits.BASIS_FUNCTIONS} functions.")
+
+        def take(start: int, count: int) -> Array:
+            if not 0 <= start < start + count <= len(env):
+                raise InputError("The basis set is not valid: it points outside its table of numbers.")
+            return env[start : start + count]
+
+        return cls(
+            atomic_numbers,
+            np.array([take(row[1], 3) for row in atm]),
+            bas[:, :4],
+            np.concatenate([take(row[5], row[2]) for row in bas]),
+            np.concatenate([take(row[6], row[2] * row[3]) for row in bas]),
+            cartesian,
+        )
+
+    def mole(self) -> Any:
+        """A PySCF molecule that serves for integrals and values. It is made of numbers, never of text."""
+        gto = require("pyscf.gto", "pyscf", "A density from orbitals")
+        _, _, primitives, functions = self.shells.T
+        parts = [np.zeros(gto.PTR_ENV_START), self.positions.ravel(), self.exponents, self.coefficients]
+        starts = np.cumsum([len(part) for part in parts])
+        atm = np.zeros((len(self.positions), gto.ATM_SLOTS), np.int32)
+        atm[:, gto.CHARGE_OF], atm[:, gto.NUC_MOD_OF] = self.atomic_numbers, gto.NUC_POINT
+        atm[:, gto.PTR_COORD] = starts[0] + 3 * np.arange(len(atm))
+        bas = np.zeros((len(self.shells), gto.BAS_SLOTS), np.int32)
+        bas[:, :4] = self.shells
+        bas[:, gto.PTR_EXP] = starts[1] + primitives.cumsum() - primitives
+        bas[:, gto.PTR_COEFF] = starts[2] + (primitives * functions).cumsum() - primitives * functions
+        mol = gto.Mole()
+        mol._atm, mol._bas, mol._env, mol._built = atm, bas, np.concatenate(parts), True
+        mol.cart, mol.verbose = self.cartesian, 0
+        return mol
+
+
+@dataclass(frozen=True)
+class Wavefunction:
+    basis: Basis
+    density_matrix: Array  # (n, n), both spins together
+    source: str  # which of the file's densities this is
+    valence_only: bool = False  # a pseudopotential stands for the core
+    expected: float | None = None  # the electron count that the source declares
