@@ -13,3 +13,5 @@ CONFIG_DEPTH = 16
 CONFIG_VALUES = 100_000  # after aliases are expanded
 XYZ_BYTES = 2**24
 DETERMINANTS = 20_000_000  # of a full CI
+GRID_SIDE = 2048  # points along one axis of a cube
+TABLE_BYTES = 2**28

@@ -7,14 +7,14 @@ from scipy.integrate import lebedev_rule
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from sce_torch.arrays import Array
+from sce_torch.arrays import Array, Indices
 
 _DEGREES = (5, 7, 9, 11, 15, 17, 19, 21, 23, 29, 31, 35, 41, 47, 53, 59, 65, 71, 77, 83, 89, 101, 113, 131)
 
 
 @cache
 def sphere(degree: float, turn: int = 0) -> tuple[Array, Array]:
-    """Directions (K, 3) and positive weights, summing to 1, of a Lebedev rule; `turn` picks its orientation."""
+    """Directions (K, 3) and positive weights, summing to 1, of a Lebedev rule; `turn` orients it."""
     directions, weights = lebedev_rule(next((d for d in _DEGREES if d >= degree), _DEGREES[-1]))
     rotation = Rotation.from_rotvec((turn + 1) * np.array([0.37, 0.61, 0.23]))  # off every usual axis
     return directions.T @ rotation.as_matrix(), weights / weights.sum()
@@ -52,7 +52,7 @@ def _cell_share(points: Array, owner: int, centres: Array, sizes: Array) -> Arra
 
 
 def becke_grid(
-    centres: Array, charges: Array, inner: Array, outer: float, fineness: float, turn: int
+    centres: Array, charges: Indices, inner: Array, outer: float, fineness: float, turn: int
 ) -> tuple[Array, Array]:
     """Points (K, 3) and volumes (K,), from `inner` (A,) to `outer` around each centre."""
     distinct = ~np.triu(cdist(centres, centres) < 1e-6, 1).any(0)

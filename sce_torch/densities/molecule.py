@@ -32,7 +32,8 @@ def _basis_set(name: str, symbols: set[str]) -> tuple[dict[str, Any], dict[str, 
             f"The basis set {name!r} is made for periodic calculations; use one such as cc-pvtz."
         )
     family = re.match("ccecp(-?(he|reg|28|36))?|bfd", name.lower())
-    shells, cores = {}, {}
+    shells: dict[str, Any] = {}
+    cores: dict[str, Any] = {}
     with warnings.catch_warnings(action="ignore"):  # PySCF advertises a package for each name it lacks
         for symbol in symbols:
             try:

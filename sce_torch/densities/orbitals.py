@@ -145,12 +145,21 @@ def orbital_density(wavefunction: Wavefunction, electrons: int | None, cause: st
             f"The density matrix has a negative occupation ({lowest:.3g}): it is a spin, difference or "
             "transition density, not a total density."
         )
+    if found < 1e-6:
+        raise InputError("The orbitals hold no electrons: all their occupations are zero.")
     if electrons is None and expected and abs(found / expected - 1) > RESCALE_LIMIT:
         raise InputError(
             f"The density integrates to {found:.6g} electrons, but the molecule has {expected:g} ({cause}); "
             "to use it all the same, state density.electrons=N (in Python, electrons=N)."
         )
     density.electrons = whole_count(found, electrons, cause)
-    if wavefunction.valence_only:
+    # Not every file marks its pseudopotentials. One 1s electron alone gives Z^3 / pi at the nucleus.
+    charges = wavefunction.basis.atomic_numbers
+    missing = charges.sum() - round(found)
+    hollow = (charges > 2) & (density(density.centres) * found / density.electrons < 0.02 * charges**3)
+    if wavefunction.valence_only or (missing >= 2 and hollow.any()):
         warnings.warn(VALENCE_ONLY, DensityWarning, stacklevel=3)
+    elif expected is None and electrons is None and abs(missing) >= 2:
+        message = f"The orbitals give a net charge of {missing:+d}: if that is wrong, the file is incomplete."
+        warnings.warn(message, DensityWarning, stacklevel=3)
     return density

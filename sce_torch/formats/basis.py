@@ -13,11 +13,16 @@ MAX_ANGULAR_MOMENTUM = 7
 MAX_CONTRACTION = 64  # libcint's bound on the primitives and on the functions of a shell
 
 
-def _whole(values: Any, name: str) -> Indices:
+def whole_numbers(values: Any, name: str) -> Indices:
     array = as_array(values, name)
     if (array % 1 != 0).any() or (np.abs(array) >= 2**31).any():
         raise InputError(f"{name} must be whole numbers.")
     return array.astype(np.int64)
+
+
+def cartesian_powers(momentum: int) -> list[tuple[int, int, int]]:
+    """The powers of x, y and z in a Cartesian shell, in PySCF's order."""
+    return [(x, momentum - x - z, z) for x in range(momentum, -1, -1) for z in range(momentum - x + 1)]
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Basis:
 
     def __post_init__(self) -> None:
         for name in ("atomic_numbers", "shells"):
-            object.__setattr__(self, name, _whole(getattr(self, name), f"The basis's {name}"))
+            object.__setattr__(self, name, whole_numbers(getattr(self, name), f"The basis's {name}"))
         for name in ("positions", "exponents", "coefficients"):
             object.__setattr__(self, name, as_array(getattr(self, name), f"The array of {name}"))
         object.__setattr__(self, "cartesian", bool(self.cartesian))
@@ -77,7 +82,7 @@ class Basis:
     @classmethod
     def from_libcint(cls, atomic_numbers: Any, atm: Any, bas: Any, env: Any, cartesian: bool) -> Self:
         """From the `_atm`, `_bas` and `_env` arrays of a PySCF molecule."""
-        atm, bas, env = _whole(atm, "_atm"), _whole(bas, "_bas"), as_array(env, "_env")
+        atm, bas, env = whole_numbers(atm, "_atm"), whole_numbers(bas, "_bas"), as_array(env, "_env")
         if atm.shape[1:] != (6,) or bas.shape[1:] != (8,) or env.ndim != 1 or not len(atm) * len(bas):
             raise InputError("The molecule has no atoms or no basis set.")
         if max(len(atm), len(bas), (bas[:, 2] * bas[:, 3]).max()) > limits.BASIS_FUNCTIONS:

@@ -1,0 +1,158 @@
+"""Densities from files: which format a file has, and what it holds."""
+
+import math
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from sce_torch.config.schema import FileConfig
+from sce_torch.densities.averaging import spherical_average
+from sce_torch.densities.base import Density
+from sce_torch.densities.orbitals import orbital_density
+from sce_torch.densities.readings import cube_density, table_density
+from sce_torch.errors import DensityWarning, InputError
+from sce_torch.formats.aim import parse_wfn, parse_wfx
+from sce_torch.formats.basis import Wavefunction
+from sce_torch.formats.cube import parse_cube
+from sce_torch.formats.molden import parse_molden
+from sce_torch.formats.pyscf_chk import read_chk
+from sce_torch.formats.table import parse_table
+from sce_torch.formats.text import read_bytes, read_text
+from sce_torch.formats.wavefunction import parse_wavefunction
+
+_ROW = r" *[+-]?\d+(?:[ \t]+[+-]?\d*\.\d\S*){3}"  # a count and a vector
+_SIGNATURES = {
+    "molden": r"(?im)^ *\[(molden format|atoms)\]",
+    "fchk": r"(?m)^Number of atoms +I ",
+    "wfx": r"(?im)^ *<Number of (Nuclei|Primitives)>",
+    "wfn": r"MOL ORBITALS +\d+ +PRIMITIVES",
+    "mwfn": r"(?m)^ *Wfntype=",
+    "mkl": r"(?m)^\$MKL",
+    "cube": rf"\A.*\n.*\n{_ROW}(?: +\d+)? *\n(?:{_ROW} *\n){{3}}(?!{_ROW} *\n)",
+}
+_SUFFIXES = {kind: kind for kind in _SIGNATURES} | {
+    "molf": "molden",
+    "fch": "fchk",
+    "cub": "cube",
+}
+_ADVICE = {
+    "chk": "is no PySCF checkpoint. If it is Gaussian's, run formchk on it and use the fchk file",
+    "gbw": "is in ORCA's binary format: run orca_2mkl NAME -molden and use the Molden file",
+    "xyz": "holds a geometry, but no density: use it in a config, as density: {kind: pyscf, xyz: FILE}",
+    "npy": "is a NumPy file: load it in Python and call densities.radial or densities.line",
+}
+_PARSERS = {"molden": parse_molden, "wfn": parse_wfn, "wfx": parse_wfx}
+_OPTIONS = {"table": ("table", "column", "unit"), "cube": ("unit",)}
+
+
+def _identify(path: Path) -> tuple[str, str]:
+    """The format, by content first and then by name, and the text."""
+    start, suffix = read_bytes(path, count=8), path.suffix.lower()[1:]
+    if start == b"\x89HDF\r\n\x1a\n":
+        return "chk", ""
+    if not start:
+        raise InputError(f"{path} is empty.")
+    advice = InputError(f"{path} {_ADVICE[suffix]}.") if suffix in _ADVICE else None
+    try:
+        text = read_text(path)
+    except InputError as error:
+        raise advice or error from None
+    kinds = [kind for kind, signature in _SIGNATURES.items() if re.search(signature, text[:16384])]
+    if advice and not kinds:
+        raise advice
+    named = _SUFFIXES.get(suffix, "table")
+    return named if named in kinds or not kinds else kinds[0], text
+
+
+def _wavefunction(path: Path, kind: str, text: str) -> Wavefunction:
+    if kind == "chk":
+        return read_chk(path)
+    if kind in _PARSERS:
+        return _PARSERS[kind](text, str(path))
+    return parse_wavefunction(text, str(path), kind)
+
+
+def _load(path: str | os.PathLike[str], **options: Any) -> tuple[Density, str, list[str]]:
+    """The density, its file's format, and notes on how it was read."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A density file is given by its path, not by a {type(path).__name__}.")
+    try:
+        config = FileConfig(kind="file", path=os.path.expanduser(path), **options)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(f"{fault['loc'][0]}={fault['input']!r} is not valid: {fault['msg']}.") from None
+    file, notes = Path(config.path), []
+    kind, text = _identify(file)
+    for option in _OPTIONS["table"]:
+        if getattr(config, option) is not None and option not in _OPTIONS.get(kind, ()):
+            raise InputError(f"density.{option} does not apply to {file}, which is a {kind} file.")
+    density: Density
+    if kind == "table":
+        table = parse_table(text, str(file), config.column)
+        density = table_density(table, str(file), config.electrons, config.table, config.unit)
+        notes.append(f"{len(table.values)} rows, with lengths in {config.unit or table.unit or 'bohr'}.")
+    elif kind == "cube":
+        cube = parse_cube(text, str(file))
+        del text
+        density = cube_density(cube, str(file), config.electrons, config.unit)
+        unit = "bohr" if (density.axes == cube.axes).all() else "angstrom"
+        notes.append(f"A grid of {' x '.join(map(str, cube.values.shape))}, with lengths in {unit}.")
+        if cube.fields > 1:
+            notes.append(f"The density is the first of the {cube.fields} values at each point.")
+    else:
+        wavefunction = _wavefunction(file, kind, text)
+        cause = "the file may be truncated, hold only some of the orbitals, or normalise them in its own way"
+        density = orbital_density(wavefunction, config.electrons, cause)
+        notes.append(f"From the file's {wavefunction.source}, over {wavefunction.basis.size} functions.")
+    return spherical_average(density) if config.average else density, kind, notes
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    electrons: int | None = None,
+    table: str | None = None,
+    column: int | None = None,
+    unit: str | None = None,
+    average: bool = False,
+) -> Density:
+    """The density in a Molden, fchk, wfn, wfx, mwfn, mkl, PySCF chk or cube file, or in a text table.
+
+    electrons: rescale to this count, however far off the file is.
+    table: what a table holds: "radial" rho(r), "shell" 4 pi r^2 rho(r), or "line" rho(x).
+    column: a table's column of the density, counted from 1.
+    unit: of the lengths in a table or a cube, "bohr" or "angstrom".
+    average: take the mean over all directions about the centroid.
+    """
+    return _load(path, electrons=electrons, table=table, column=column, unit=unit, average=average)[0]
+
+
+def inspect_file(
+    path: str | os.PathLike[str],
+    *,
+    electrons: int | None = None,
+    table: str | None = None,
+    column: int | None = None,
+    unit: str | None = None,
+    average: bool = False,
+) -> dict[str, Any]:
+    """What `read` finds, before any rescaling, in plain types. Its warnings become `notes`."""
+    with warnings.catch_warnings(record=True, action="always", category=DensityWarning) as caught:
+        density, kind, notes = _load(
+            path, electrons=electrons, table=table, column=column, unit=unit, average=average
+        )
+    hartree = density.hartree_energy() * (density.electrons_found / density.electrons) ** 2
+    return {
+        "kind": density.kind,
+        "format": kind,
+        "electrons": density.electrons_found,
+        "centroid": density.centroid.tolist(),
+        "second_moment": density.second_moment,
+        "hartree_energy": hartree if math.isfinite(hartree) else None,
+        "atomic_numbers": list(density.atomic_numbers),
+        "notes": notes + [str(warning.message) for warning in caught or ()],
+    }

@@ -1,0 +1,130 @@
+"""A density given on a regular, possibly skewed grid."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sce_torch import limits
+from sce_torch.arrays import Array, as_array
+from sce_torch.densities.base import whole_count
+from sce_torch.densities.lattice import MARGIN, SquaredSpline
+from sce_torch.densities.poisson import Poisson
+from sce_torch.densities.spatial import Spatial
+from sce_torch.errors import DensityWarning, InputError
+
+_POISSON_POINTS = 160**3  # smaller grids are refined, up to twofold, before the Poisson equation is solved
+
+
+def _check_grid(origin: Array, axes: Array, values: Array) -> None:
+    if origin.shape != (3,) or axes.shape != (3, 3) or values.ndim != 3:
+        raise InputError("A grid needs an origin (3,), axes (3, 3) and values (nx, ny, nz).")
+    if min(values.shape) < 4 or max(values.shape) > limits.GRID_SIDE or values.size > limits.GRID_POINTS:
+        raise InputError(f"A grid of shape {values.shape} is too small, or above the limit.")
+    if not 1e-12 < np.abs(axes).max() < 1e12 or np.abs(origin).max() > 1e9 * np.abs(axes).max():
+        raise InputError("The grid's steps or origin are out of range.")
+    steps = np.linalg.norm(axes, axis=1)
+    if abs(np.linalg.det(axes)) <= 0.1 * steps.prod() or steps.max() > 20 * steps.min():
+        raise InputError("The grid's axes are nearly in one plane, or differ more than twentyfold in step.")
+    if values.min() < 0 or not 1e-60 < values.max() < 1e60:
+        raise InputError("The grid holds no density: its values are negative, all zero or far too large.")
+
+
+class Voxels(Spatial):
+    """rho at origin + (i, j, k) @ axes, joined by the square of a spline through sqrt(rho).
+
+    Values, quadrature and samples all belong to that one function, scaled to hold `electrons`.
+    `electrons_found` is the plain sum over the grid.
+    """
+
+    kind = "voxels"
+
+    def __init__(
+        self, origin: Array, axes: Array, values: Array, atomic_numbers: Sequence[int], positions: Array
+    ) -> None:
+        _check_grid(origin, axes, values)
+        self.origin, self.axes, self.values = origin, axes, values
+        self._inverse, self._cell = np.linalg.inv(axes), abs(float(np.linalg.det(axes)))
+        self._spline = SquaredSpline(values)
+        self.electrons_found = float(values.sum()) * self._cell
+        indices, weights = self._spline.rule(100_000)
+        self._integral = float(weights.sum()) * self._cell
+        self._rules = {0: self._placed(indices, weights)}
+        self.atomic_numbers = tuple(atomic_numbers)
+        self.centres = positions if self.atomic_numbers else self.centroid[None]
+
+    @property
+    def roughness(self) -> float:
+        """The relative difference between the spline's integral and the grid's sum: small, if resolved."""
+        return abs(self._integral / self.electrons_found - 1)
+
+    def _placed(self, indices: Array, weights: Array) -> tuple[Array, Array]:
+        kept = weights > 1e-16 * weights.sum()
+        return self.origin + indices[kept] @ self.axes, weights[kept] / weights[kept].sum()
+
+    def __call__(self, points: Array) -> Array:
+        return self._spline((points - self.origin) @ self._inverse) * (self.electrons / self._integral)
+
+    def quadrature(self, level: int) -> tuple[Array, Array]:
+        if level not in self._rules:
+            self._rules[level] = self._placed(*self._spline.rule(100_000 * 8**level, offset=0.25))
+        return self._rules[level]
+
+    @cached_property
+    def _poisson(self) -> Poisson:
+        """Of one electron's share of the density."""
+        step = float(
+            np.clip(np.cbrt(np.prod(np.add(self.values.shape, 2 * MARGIN)) / _POISSON_POINTS), 0.5, 1)
+        )
+        rho = self._spline.resampled(step)
+        rho /= rho.sum() * self._cell * step**3
+        return Poisson(rho, self.origin - MARGIN * self.axes.sum(0), self.axes * step)
+
+    @cached_property
+    def _point_charges(self) -> tuple[Array, Array]:
+        """The density as seen from outside its box."""
+        return self._placed(*self._spline.rule(8000))
+
+    def hartree_potential(self, points: Array) -> Array:
+        potential, inside = np.empty(len(points)), self._poisson.covers(points)
+        potential[inside] = self._poisson(points[inside])
+        for part in np.array_split(np.flatnonzero(~inside), 1 + (~inside).sum() // 128):
+            sites, charges = self._point_charges
+            potential[part] = 1 / cdist(points[part], sites) @ charges
+        return self.electrons * potential
+
+    def hartree_energy(self) -> float:
+        points, weights = self.quadrature(0)
+        return self.electrons**2 * (
+            self._poisson.near_energy + 0.5 * float(weights @ self._poisson.far(points))
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "origin": self.origin,
+            "axes": self.axes,
+            "values": self.values,
+            "atomic_numbers": list(self.atomic_numbers),
+            "centres": self.centres,
+            "electrons": self.electrons,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        try:
+            origin, axes, values, numbers, centres = (
+                as_array(state[key], f"The stored density's {key}")
+                for key in ("origin", "axes", "values", "atomic_numbers", "centres")
+            )
+            electrons = state["electrons"]
+        except KeyError as error:
+            raise InputError(f"The stored density lacks its {error}.") from error
+        if numbers.ndim != 1 or centres.shape != (max(len(numbers), 1), 3):
+            raise InputError("The stored density's atoms and centres do not match.")
+        density = cls(origin, axes, values, [int(z) for z in numbers], centres)
+        with warnings.catch_warnings(action="ignore", category=DensityWarning):
+            density.electrons = whole_count(density.electrons_found, electrons)
+        return density
