@@ -39,6 +39,7 @@ def _cell_share(points: Array, owner: int, centres: Array, sizes: Array) -> Arra
     separation = cdist(centres, centres) + np.eye(len(centres))
     ratio = sizes[:, None] / sizes
     shift = np.clip((ratio.T - ratio) / 4, -0.5, 0.5)
+    far = separation > 7  # a sharper boundary keeps a distant atom off this one's sparse outer shells
     shares = []
     for part in np.array_split(points, 1 + len(points) * len(centres) ** 2 // 2**16):
         distance = cdist(centres, part)
@@ -46,6 +47,7 @@ def _cell_share(points: Array, owner: int, centres: Array, sizes: Array) -> Arra
         mu += shift[..., None] * (1 - mu * mu)
         for _ in range(3):
             mu *= 1.5 - 0.5 * mu * mu
+        mu[far] *= 1.5 - 0.5 * mu[far] ** 2
         cells = np.maximum(0.5 - 0.5 * mu, 0).prod(1)
         shares.append(cells[owner] / cells.sum(0))
     return np.concatenate(shares)
@@ -54,7 +56,7 @@ def _cell_share(points: Array, owner: int, centres: Array, sizes: Array) -> Arra
 def becke_grid(
     centres: Array, charges: Indices, inner: Array, outer: float, fineness: float, turn: int
 ) -> tuple[Array, Array]:
-    """Points (K, 3) and volumes (K,), from `inner` (A,) to `outer` around each centre."""
+    """Points (K, 3) and volumes (K,), from `inner` (A,) of each centre to `outer` beyond them all."""
     distinct = ~np.triu(cdist(centres, centres) < 1e-6, 1).any(0)
     centres, charges, inner = centres[distinct], charges[distinct], inner[distinct]
     separation = cdist(centres, centres)
@@ -63,9 +65,9 @@ def becke_grid(
     points, volumes = [], []
     for atom, centre in enumerate(centres):
         bond = min(nearest[atom], 3.0)
-        radii, steps = _radii(inner[atom], outer, bond / 3, fineness)
-        # Near its nucleus a shell is almost uniform; it needs most where it passes the other nuclei.
         last = max(separation[atom].max(), bond)
+        radii, steps = _radii(inner[atom], outer + separation[atom].max(), bond / 3, fineness)
+        # Near its nucleus a shell is almost uniform; it needs most where it passes the other nuclei.
         marks = np.log([0.003 * bond, 0.03 * bond, 0.2 * bond, 0.5 * bond, 1.5 * last, 4 * last])
         peak = 35 if len(centres) > 1 else 23
         degrees = np.interp(np.log(radii), marks, [5, 9, 15, peak, peak, 21]) * fineness

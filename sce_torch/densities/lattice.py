@@ -42,7 +42,7 @@ def _eight_points(mass: Array) -> tuple[Array, Array]:
 
 
 class SquaredSpline:
-    """Passes through the values, is smooth and never negative, and vanishes where they do."""
+    """Passes through the values, is smooth and never negative, and ends six cells into a region of zeros."""
 
     def __init__(self, values: Array) -> None:
         self.values, self._peak = values, values.max()

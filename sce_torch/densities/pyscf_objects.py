@@ -89,6 +89,13 @@ def from_pyscf(
     numbers = [gto.charge(mol.atom_pure_symbol(atom)) for atom in range(mol.natm)]
     basis = Basis.from_libcint(numbers, mol._atm, mol._bas, mol._env, mol.cart)
     matrix = _spin_summed(density_matrix, basis.size)
+    # A diagonal matrix has the right count in any normalised basis, but only over MOs is that its trace.
+    counted = source is mol and electrons is None and abs(matrix.trace() - mol.nelectron) < 1e-9
+    if counted and np.abs(mol.intor_symmetric("int1e_ovlp") - np.eye(basis.size)).max() > 0.01:
+        raise InputError(
+            "The matrix seems to be over molecular orbitals, as its trace is the electron count: pass "
+            "C @ matrix @ C.T with C = mo_coeff, or state electrons=N if it is over atomic orbitals."
+        )
     valence_only = bool((mol.atom_charges() < numbers).any() and mol.has_ecp())
     cause = "the matrix may be over molecular orbitals instead of atomic ones, of one spin, or a spin density"
     wavefunction = Wavefunction(basis, matrix, "PySCF", valence_only, mol.nelectron)

@@ -115,11 +115,11 @@ def _readings(
     functions = [(s.momentum, label) for s in shells for label in s.labels]
     own = np.array([monomial_norm(label) for _, label in functions])
     axial = np.sqrt([1 if label[0] in "cs" else odd_factorial(momentum) for momentum, label in functions])
+    scales = np.ones(len(own)), axial, own, own / axial  # Cartesian: standard, Turbomole, CFOUR, old PSI4
     for convention in (lambda s: s, _orca, _normalised, lambda s: _normalised(_unfolded(s))):
         basis, transform = to_pyscf(elements, positions, [convention(shell) for shell in shells])
         overlap = basis.mole().intor_symmetric("int1e_ovlp")
-        # Cartesian functions: the standard, Turbomole, CFOUR, and PSI4 up to 1.3.2.
-        for scale in (np.ones(len(own)), axial, own, own / axial)[: 4 if basis.cartesian else 1]:
+        for scale in scales[: (4 if convention is _normalised else 3) if basis.cartesian else 1]:
             columns = transform @ (orbitals * scale[:, None])
             yield basis, columns, np.nan_to_num(np.abs((overlap @ columns * columns).sum(0) - 1), nan=1.0)
 

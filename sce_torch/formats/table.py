@@ -131,9 +131,9 @@ def parse_table(text: str, name: str, column: int | None = None) -> Table:
     width = len(rows[numeric[len(numeric) // 2]])
     words = rows[numeric[len(numeric) // 2]].count(None)
     first = next(k for k in numeric if len(rows[k]) == width and rows[k].count(None) <= words)
-    # A line with a number just above the data is data with a fault, if it starts with it or follows the names.
-    while (row := rows.get(first - 1, []))[1:] and row.count(None) < len(row):
-        if row[0] is None and not any(_names(lines[: first - 1], separator, width)):
+    # A line with a number just above the data is a faulty row, if it starts with it or follows the names.
+    while (row := rows.get(first - 1, [])).count(None) < len(row):
+        if (row[0] is None or len(row) == 1) and not any(_names(lines[: first - 1], separator, width)):
             break
         first -= 1
     last = max(k for k, row in rows.items() if row[0] is not None or k == numeric[-1] or _GAP.match(bare[k]))
