@@ -48,7 +48,7 @@ def test_table_spellings(text):
     assert (table.coordinate.tolist(), table.values.tolist()) == ([0.5, 1.0], [2.5, 1.5])
 
 
-@pytest.mark.parametrize("row", ["nan,1", "1,nan", ",1", "1,"])
+@pytest.mark.parametrize("row", ["nan,1", "1,nan", ",1", "1,", "#DIV/0!,1"])
 @pytest.mark.parametrize("place", [0, 2, 4])
 def test_a_faulty_row_is_named(row, place):
     rows = ["2,3", "3,4", "4,5", "5,6"]

@@ -50,6 +50,9 @@ def write_original(path):
 
 def mutated(data, rng, same_length):
     words = [match.span() for match in re.finditer(rb"[^\s,\0]+", data)]
+    if same_length:  # only the molecule's JSON: the HDF5 library can hang on damage to its own records
+        first, last = re.search(rb'\{"[ -~]+\}', data).span()
+        words = [(start, end) for start, end in words if first < start and end < last]
     start, end = rng.choice(words[: rng.choice([40, len(words)])])
     if rng.random() < 0.15:
         return data[:start]

@@ -12,8 +12,8 @@ from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 from sce_torch.formats.numbers import number
 
-_COMMENT = re.compile(r"[#!%@]|//")
-_GAP = re.compile(r"(?i) *(?:[+-]?(?:nan|inf|infinity)\b|n/a|[,;]\s*[0-9])")  # a row without its coordinate
+_COMMENT = re.compile(r"#(?!DIV/0!|N/A|NUM!|REF!|VALUE!|NAME\?)|[!%@](?![,;\t])|//")  # not error cells
+_GAP = re.compile(r"(?i) *(?:[+-]?(?:nan|inf|infinity)\b|n/a|#|[,;]\s*[0-9])")  # a row without its coordinate
 _SEPARATORS = (";", "\t", "|", None, ",")  # None: any white space
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([.,' ])[0-9]{3})(?:\1[0-9]{3})*(?!\1)[.,][0-9]+")
 _COORDINATE = re.compile(r"([rxz]|radius|distance|position)(?![a-z0-9^*]|\W*rho)")
