@@ -1,0 +1,1 @@
+"""Configs: the schema with every default, and reading them from YAML."""

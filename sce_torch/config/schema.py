@@ -2,32 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from sce_torch import limits
-
-
-def _not_a_flag(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number")
-    return value
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-Whole = Annotated[int, BeforeValidator(_not_a_flag)]
-Real = Annotated[float, BeforeValidator(_not_a_flag)]
-Positive = Annotated[Real, Field(gt=0)]
-Length = Annotated[Real, Field(ge=1e-12, le=1e12)]
-Electrons = Annotated[Whole, Field(ge=1, le=limits.ELECTRONS)]
-Width = Annotated[Whole, Field(ge=4, le=limits.WIDTH)]
-Unit = Literal["bohr", "angstrom"]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+from sce_torch.config.fields import Electrons, Length, Positive, Real, Section, Unit, Whole, Width, listed
+from sce_torch.config.scf import ScfConfig
 
 
 class BerylliumConfig(Section):
@@ -58,8 +37,8 @@ class TrimerConfig(Section):
 class GaussiansConfig(Section):
     kind: Literal["gaussians"]
     centres: list[tuple[Real, Real, Real]] = Field(min_length=1, max_length=limits.CENTRES)
-    widths: Annotated[list[Length], BeforeValidator(_listed)]
-    charges: Annotated[list[Real], BeforeValidator(_listed)]
+    widths: Annotated[list[Length], BeforeValidator(listed)]
+    charges: Annotated[list[Real], BeforeValidator(listed)]
     electrons: Electrons | None = None
 
 
@@ -160,15 +139,15 @@ class GaussianConfig(Section):
 
     kind: Literal["gaussian"]
     terms: Whole = Field(1, ge=1, le=16)  # concentric Gaussians on each site
-    sigma: Annotated[list[Length], BeforeValidator(_listed)] | None = None  # one for each term
-    theta: Annotated[list[Real], BeforeValidator(_listed)] | None = None  # one fewer: they share the charge
+    sigma: Annotated[list[Length], BeforeValidator(listed)] | None = None  # one for each term
+    theta: Annotated[list[Real], BeforeValidator(listed)] | None = None  # one fewer: they share the charge
     R: Annotated[Real, Field(ge=0)] | None = None  # distance of the sites from the centroid
 
     @model_validator(mode="before")
     @classmethod
     def _terms_from_sigma(cls, data: Any) -> Any:
         if isinstance(data, dict) and "terms" not in data and data.get("sigma") is not None:
-            return {**data, "terms": len(_listed(data["sigma"]))}
+            return {**data, "terms": len(listed(data["sigma"]))}
         return data
 
     @model_validator(mode="after")
@@ -202,17 +181,6 @@ class AdversaryConfig(Section):
     kind: Literal["auto", "torch", "compiled", "reference"] = "auto"  # auto: compiled on a CPU, else torch
 
 
-class ScfConfig(Section):
-    """Settings of `sce-torch scf`."""
-
-    max_iterations: Whole = Field(200, ge=1)
-    # Molecules: E_xc = (1 - alpha) E_xc^SCE + alpha E_xc^GGA
-    alpha: Real = Field(0.0, ge=0, le=1)
-    gga: str = "pbe"
-    # The wire
-    potential: Literal["dual", "comotion"] = "dual"
-
-
 class Settings(Section):
     """How to solve. None stands for a default that depends on the density."""
 
@@ -220,6 +188,7 @@ class Settings(Section):
     potential: NeuralConfig | GridConfig | GaussianConfig = Field(NeuralConfig(), discriminator="kind")
     optimizer: BundleConfig | EnvelopeConfig | NelderMeadConfig = Field(BundleConfig(), discriminator="kind")
     adversary: AdversaryConfig = AdversaryConfig()
+    start: Literal["plan", "hartree"] = "plan"  # v starts from the forces of a rough plan, or from v_H
     tolerance: Annotated[Real, Field(ge=1e-10, lt=1)] | None = None  # 1e-4 on spheres and lines, 1e-3 in 3D
     max_seconds: Positive | None = 600.0  # None: no limit
     max_cycles: Annotated[Whole, Field(ge=0)] | None = None  # 0 audits the starting potential
@@ -235,6 +204,13 @@ class Config(Settings):
 
     density: DensityConfig = Field(discriminator="kind")
     scf: ScfConfig = ScfConfig()
+
+    @model_validator(mode="after")
+    def _wire_interaction(self) -> Self:
+        """The wire's thickness is stated once, as density.b, and the interaction follows it."""
+        if isinstance(self.density, WireConfig):
+            object.__setattr__(self, "interaction", WireInteractionConfig(kind="wire", b=self.density.b))
+        return self
 
 
 DEFAULT_TOLERANCE = {"profile": 1e-4, "spatial": 1e-3}

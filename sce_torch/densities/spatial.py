@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,6 +11,7 @@ from scipy.special import ndtri
 
 from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
+from sce_torch.densities.tables import Radial
 
 
 def sobol(count: int, dim: int, rng: np.random.Generator) -> Array:
@@ -86,3 +88,43 @@ class Spatial(Density):
         points = self._proposal.sample(count, rng)
         weights = np.maximum(self(points), 0) / self._proposal(points)
         return points, weights / weights.sum()
+
+
+class Unreduced(Spatial):
+    """A spherical density, seen as any other in 3D."""
+
+    kind = "unreduced"
+
+    def __init__(self, radial: Radial) -> None:
+        self.radial, self.centres, self.atomic_numbers = radial, radial.centres, radial.atomic_numbers
+        self.electrons, self.electrons_found = radial.electrons, radial.electrons_found
+
+    def __call__(self, points: Array) -> Array:
+        return self.radial(points)
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        u = sobol(count, 3, rng)
+        z, angle = 2 * u[:, 1] - 1, 2 * math.pi * u[:, 2]
+        ring = np.sqrt(1 - z * z)
+        unit = np.stack([ring * np.cos(angle), ring * np.sin(angle), z], 1)
+        return self.radial.origin + self.radial.quantile(u[:, :1]) * unit, np.full(count, 1 / count)
+
+    def quadrature(self, level: int) -> tuple[Array, Array]:
+        from scipy.integrate import lebedev_rule
+
+        (r, mass), (unit, solid) = self.radial.rule(32 << level), lebedev_rule((29, 41)[level])
+        points = self.radial.origin + (r[:, None, None] * unit.T).reshape(-1, 3)
+        return points, np.outer(mass, solid / solid.sum()).ravel()
+
+    def hartree_potential(self, points: Array) -> Array:
+        return self.radial.hartree_potential(points)
+
+    def hartree_energy(self) -> float:
+        return self.radial.hartree_energy()
+
+    def state(self) -> dict[str, Any]:
+        return self.radial.state()
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(Radial.from_state(state))

@@ -1,0 +1,1 @@
+"""Running the solver under Lightning: TensorBoard, progress, checkpoints and several processes."""

@@ -1,0 +1,5 @@
+# The paper's beryllium by Adam on all weights, with the adversary in plain torch: the path that a GPU takes.
+density: {kind: beryllium_ci}
+optimizer: {kind: envelope}
+adversary: {kind: torch}
+tolerance: 2e-4

@@ -1,0 +1,36 @@
+"""The inner minimiser's interface."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from sce_torch.interactions import Interaction, repulsion
+from sce_torch.potentials.base import Potential, electron_sum
+
+
+class Effort(NamedTuple):
+    steps: int
+    tolerance: float  # on the expected further decrease, relative to the repulsion
+    exact: bool = False  # no float32
+
+
+TRAIN = Effort(60, 1e-8)
+SEARCH = Effort(200, 1e-8)
+POLISH = Effort(600, 1e-12, exact=True)
+
+
+class Minima(NamedTuple):
+    x: Tensor  # (M, N, dim)
+    value: Tensor  # (M,): c(x) less the sum of v over the electrons that moved
+
+
+class Adversary(Protocol):
+    """Local minimisation of c(x) - sum_i v(r_i), for the potential as it was when this was made."""
+
+    def relax(self, starts: Tensor, effort: Effort, pinned: bool = True) -> Minima:
+        """Relax each of starts (M, N, dim); electron 0 stays where it is if `pinned`."""
+
+
+def slack(interaction: Interaction, potential: Potential, x: Tensor) -> Tensor:
+    """c(x) - sum_i v(r_i) in full precision: (..., N, dim) -> (...)."""
+    return repulsion(interaction, x) - electron_sum(potential, x)

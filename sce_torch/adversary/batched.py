@@ -1,0 +1,99 @@
+"""The adversary in plain torch, for any device: thousands of L-BFGS runs, each with its own line search."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sce_torch.adversary.base import Effort, Minima
+from sce_torch.interactions import Interaction
+from sce_torch.potentials.base import Potential
+
+MEMORY = 10
+PAIRS = 2**22  # electron pairs in one batch
+
+
+class Point(NamedTuple):
+    x: Tensor  # (M, N, dim)
+    value: Tensor  # (M,)
+    gradient: Tensor  # (M, N, dim), zero for a pinned electron
+    cost: Tensor  # (M,) the repulsion
+    softness: Tensor  # (M, N, 1): 1 / (2 sum_j d_ij^-3)
+    nearest: Tensor  # (M, N)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((-2, -1))
+
+
+def _choose(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
+
+
+class Batched:
+    def __init__(self, interaction: Interaction, potential: Potential) -> None:
+        self.interaction, self.potential = interaction, potential
+
+    def _evaluate(self, x: Tensor, first: int) -> Point:
+        offset = x[:, :, None] - x[:, None]
+        others = 1 - torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+        distance = (offset.square().sum(-1) + 1e-24).sqrt() + 1e30 * (1 - others)
+        cost = 0.5 * (self.interaction(distance) * others).sum((1, 2))
+        gradient = ((self.interaction.derivative(distance) / distance)[..., None] * offset).sum(2)
+        v, force = self.potential.gradient(x[:, first:].flatten(0, 1))
+        gradient[:, first:] -= force.view_as(x[:, first:])
+        gradient[:, :first] = 0
+        near = (distance + self.interaction.softening).reciprocal()
+        softness = 0.5 / (near * near * near).sum(2, True)
+        return Point(x, cost - v.view(len(x), -1).sum(1), gradient, cost, softness, 1 / near.amax(2))
+
+    @staticmethod
+    def _direction(at: Point, scale: Tensor, history: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+        """H g, by the two-loop recursion. A row that made no update at some step has rate 0 there."""
+        q, alphas = at.gradient, []
+        for step, change, rate in reversed(history):
+            alphas.append(rate * _dot(step, q))
+            q = torch.addcmul(q, alphas[-1][:, None, None], change, value=-1)
+        q = q * at.softness * scale[:, None, None]
+        for (step, change, rate), alpha in zip(history, reversed(alphas)):
+            q = torch.addcmul(q, (alpha - rate * _dot(change, q))[:, None, None], step)
+        return q
+
+    def _minimise(self, starts: Tensor, effort: Effort, first: int) -> Minima:
+        at = self._evaluate(starts, first)
+        result = Minima(starts.clone(), at.value.clone())
+        rows = torch.arange(len(starts), device=starts.device)
+        length, scale, calm = torch.ones_like(at.value), torch.ones_like(at.value), torch.zeros_like(rows)
+        history: list[tuple[Tensor, Tensor, Tensor]] = []
+        for _ in range(effort.steps):
+            direction = self._direction(at, scale, history)
+            calm = (calm + 1) * (_dot(direction, at.gradient) < effort.tolerance * at.cost)
+            cap = (2 * direction.norm(dim=-1) / at.nearest).amax(1).clamp_min(1)
+            step = -(length / cap)[:, None, None] * direction
+            trial = self._evaluate(at.x + step, first)
+            fall, change = -_dot(step, at.gradient), trial.gradient - at.gradient
+            accept, bend = trial.value <= at.value - 1e-4 * fall, _dot(step, change)
+            bent = accept & (bend > 1e-4 * fall) & (bend > 1e-200)
+            rate = torch.where(bent, bend.reciprocal(), 0.0)
+            history = [*history[1 - MEMORY :], (step, _choose(bent, change, step), rate)]
+            grown = torch.where(accept & (cap <= 1), 2 * scale, scale)
+            scale = torch.where(bent, bend / _dot(change, change * at.softness), grown)
+            length = torch.where(accept, (3 * length).clamp_max(1), 0.3 * length)
+            at = Point(*(_choose(accept, new, old) for new, old in zip(trial, at)))
+            result.x[rows], result.value[rows] = at.x, at.value
+            going = (calm < 2) & (length > 1e-5)
+            if (left := int(going.sum())) == 0:
+                break
+            if left < 0.8 * len(rows):
+                keep = going.nonzero()[:, 0]
+                at = Point(*(part[keep] for part in at))
+                history = [(a[keep], b[keep], c[keep]) for a, b, c in history]
+                rows, length, scale, calm = rows[keep], length[keep], scale[keep], calm[keep]
+        return result
+
+    @torch.no_grad()
+    def relax(self, starts: Tensor, effort: Effort, pinned: bool = True) -> Minima:
+        n = starts.shape[1]
+        size = max(16, PAIRS // (n * max(n, len(self.potential.head))))
+        parts = [self._minimise(part, effort, int(pinned)) for part in starts.split(size)]
+        return Minima(torch.cat([p.x for p in parts]), torch.cat([p.value for p in parts]))

@@ -1,0 +1,98 @@
+"""Global minimisation by restarts: the pinned slack s[v] at many nodes, and g[v]."""
+
+import numpy as np
+
+from sce_torch.adversary.base import POLISH, SEARCH, Adversary, Effort
+from sce_torch.adversary.starts import Donors, explore
+from sce_torch.arrays import Array
+from sce_torch.problem import Problem
+
+DISTINCT = 1e-7  # minima whose values differ by less, relative to their size, count as one
+
+
+def relax(
+    problem: Problem, adversary: Adversary, starts: Array, effort: Effort, pinned: bool = True
+) -> tuple[Array, Array]:
+    x, value = adversary.relax(problem.tensor(starts), effort, pinned)
+    return x.cpu().numpy(), np.nan_to_num(value.cpu().numpy(), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+
+
+class PinnedSearch:
+    """The `keep` lowest distinct minima found so far at each node."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        adversary: Adversary,
+        nodes: Array,
+        donors: Array,
+        rng: np.random.Generator,
+        keep: int = 1,
+    ) -> None:
+        self.problem, self.adversary, self.nodes, self.rng = problem, adversary, nodes, rng
+        self.donors = Donors(problem, donors)
+        x, value = relax(problem, adversary, self.donors.borrow(nodes, rng, 1), SEARCH)
+        self.x, self.values = x[:, None].repeat(keep, 1), np.full((len(nodes), keep), np.inf)
+        self.values[:, 0] = value
+        self._rows, self._rounds = np.arange(len(nodes)), 0
+
+    @property
+    def best(self) -> Array:
+        return self.x[self._rows, self.values.argmin(1)]
+
+    @property
+    def value(self) -> Array:
+        return self.values.min(1)
+
+    def offer(self, starts: Array, effort: Effort = SEARCH) -> None:
+        x, value = relax(self.problem, self.adversary, starts, effort)
+        same = np.abs(self.values - value[:, None]) < DISTINCT * np.abs(value[:, None])
+        slot = np.where(same.any(1), same.argmax(1), self.values.argmax(1))
+        lower = value < self.values[self._rows, slot]
+        self.x[lower, slot[lower]], self.values[lower, slot[lower]] = x[lower], value[lower]
+
+    def restart(self) -> None:
+        """One more start at every node. Most rounds borrow from the other nodes, so that finds spread."""
+        best = self.best
+        donors = self.donors if self._rounds % 4 == 0 else Donors(self.problem, best)
+        self._rounds += 1
+        self.offer(explore(self.problem, best, donors, self.rng))
+
+    def spread(self, finds: Array) -> None:
+        """Try the given configurations at every node."""
+        self.offer(Donors(self.problem, finds).borrow(self.nodes, self.rng, 2))
+
+    def polish(self) -> Array:
+        return relax(self.problem, self.adversary, self.best, POLISH)[0]
+
+
+class FreeSearch:
+    """The lowest distinct minima over all electrons; the first gives g[v]."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator, size: int = 64) -> None:
+        self.problem, self.rng, self.size = problem, rng, size
+        self.x, self.values = np.empty((0, problem.electrons, problem.dim)), np.empty(0)
+
+    def restart(self, adversary: Adversary, count: int, seeds: Array) -> None:
+        """Relax the known minima again (v may have changed), the seeds, and `count` new starts."""
+        problem, rng = self.problem, self.rng
+        known = np.concatenate([self.x, seeds])
+        fresh = problem.scatter(problem.draw(count // 2, rng), rng)
+        parents = np.concatenate([known, fresh[:1]])
+        parents = parents[(len(parents) * rng.random(count // 2) ** 2).astype(int)]
+        labels = rng.random(parents.shape[:2]).argsort(1)
+        starts = np.take_along_axis(parents, labels[..., None], 1)
+        starts = starts @ problem.symmetry.frames(starts[:, 0]).mT
+        starts = explore(problem, starts, Donors(problem, starts), rng)
+        self._keep(*relax(problem, adversary, np.concatenate([known, fresh, starts]), SEARCH, pinned=False))
+
+    def polish(self, adversary: Adversary) -> Array:
+        self._keep(*relax(self.problem, adversary, self.x, POLISH, pinned=False))
+        return self.x
+
+    def _keep(self, x: Array, values: Array) -> None:
+        order = values.argsort()
+        distinct = np.diff(values[order], prepend=-np.inf) > 10 * DISTINCT * np.abs(values[order])
+        distinct[0] = True
+        order = order[distinct][: self.size]
+        self.x, self.values = x[order], values[order]

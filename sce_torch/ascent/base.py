@@ -1,0 +1,113 @@
+"""What the optimisers share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sce_torch.adversary import build_adversary
+from sce_torch.adversary.base import Adversary
+from sce_torch.arrays import Array
+from sce_torch.ascent.curvature import softness
+from sce_torch.potentials.base import Potential, average
+from sce_torch.problem import Problem, directions
+from sce_torch.ranks import Ranks
+
+# The bracket does not fix v's constant. A penalty of this weight on the slack's departure from its
+# mean at far nodes does, and it vanishes at the exact potential, whose slack is flat everywhere.
+FAR_WEIGHT = 0.02
+FAR_KNEE = 0.05  # departures beyond this count linearly, not squared
+
+
+class Step(NamedTuple):
+    value: float  # the training value: an estimate, never a bound
+    found_lower: float  # the share of restarts that beat the best known minimum
+
+
+@dataclass
+class Cycle:
+    """One cycle's setting. An optimiser changes `potential` in place."""
+
+    problem: Problem
+    potential: Potential
+    adversary_kind: str
+    ranks: Ranks
+    index: int
+    key: tuple[int, ...]  # of its random streams
+    nodes: int  # over all ranks
+    donors: Array  # (D, N, dim)
+    precision: float  # an energy: gains far below it do not matter
+
+    def __post_init__(self) -> None:
+        self.rng = self.ranks.generator(*self.key)
+        self.shared_rng = np.random.default_rng([*self.key, 0])
+        self.rule = tuple(self.problem.tensor(part[self.ranks.share]) for part in self.problem.quadrature(0))
+
+    def adversary(self) -> Adversary:
+        return build_adversary(self.adversary_kind, self.problem, self.potential)
+
+    def integral(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """This rank's part of the integral of a function times rho."""
+        return self.problem.electrons * average(function, *self.rule)
+
+    def draw_nodes(self) -> tuple[Array, Tensor]:
+        """This rank's nodes and their weights; the far nodes come last, with weight 0."""
+        points, weights = self.problem.nodes(self.nodes, self.shared_rng)
+        far = self.problem.far_nodes(
+            max(min(64, self.nodes // 2), self.nodes // 16, self.ranks.count), self.shared_rng
+        )
+        share = self.ranks.share
+        weights = np.concatenate([weights[share], np.zeros(len(far[share]))])
+        return np.concatenate([points[share], far[share]]), self.problem.tensor(weights)
+
+    def whitening(self, x: Tensor, weights: Tensor, floor: float) -> Tensor:
+        """A basis (P, P') of head directions, orthonormal in a Sobolev norm at the nodes of minima x.
+
+        Forces count by how far they move an electron. Second derivatives count too, as they open new
+        minima, and so do places of low density, where a bump in v would trap an electron. Directions
+        that need weights more than floor^(-1/2) times the usual are left out.
+        """
+        potential, total = self.potential, self.ranks.total
+        far, nodes = weights == 0, x[:, 0]
+        mass = torch.where(far, WF / total(float(far.sum())), 0.5 * weights + 0.5 / self.nodes)
+        soft = softness(self.problem.interaction, x, self.ranks)
+        reach = WL * (x[:, 1:] - x[:, :1]).norm(dim=-1).amin(1, True).add(self.problem.interaction.softening)
+        probe = self.problem.tensor(directions((len(x),), self.problem.dim, self.rng))
+        if self.problem.symmetry.spherical:
+            probe = torch.eye(3, dtype=x.dtype, device=x.device)[2]
+        probe = 1e-3 * reach * probe
+        gram = x.new_zeros(len(potential.head), len(potential.head))
+        for rows in torch.arange(len(x), device=x.device).split(1024):
+            force = potential.feature_gradients(nodes[rows])
+            bend = 1e3 * (potential.feature_gradients(nodes[rows] + probe[rows]) - force)
+            root = (self.problem.electrons * mass * soft)[rows, None, None].sqrt()
+            value = 0.1 * mass[rows, None].sqrt() * potential.features(nodes[rows])  # a shift costs little
+            design = torch.cat([(root * force).flatten(0, 1), (root * bend).flatten(0, 1), value])
+            gram.addmm_(design.T, design)
+        gram = self.ranks.sum(gram)
+        unit = gram.diagonal().clamp_min(1e-3 * gram.diagonal().median()).clamp_min(1e-30).rsqrt()
+        levels, modes = torch.linalg.eigh(unit[:, None] * gram * unit)
+        kept = levels > floor
+        return unit[:, None] * modes[:, kept] / levels[kept].sqrt()
+
+
+import os
+
+WF, WL = map(float, os.environ.get("W", "0.05,0.2").split(","))
+
+
+class Ascent(Protocol):
+    done: bool  # the cycle has no more steps
+
+    def step(self) -> Step: ...
+
+    def donors(self) -> Array:
+        """The configurations (D, N, dim) that matter at the end of the cycle."""
+
+
+def found_lower(cycle: Cycle, known: Tensor, explored: Tensor) -> float:
+    beaten = explored < known - 0.1 * cycle.precision
+    return cycle.ranks.total(float(beaten.sum())) / cycle.ranks.total(len(beaten))

@@ -1,0 +1,60 @@
+"""How the minimising electrons follow a change of the potential."""
+
+import torch
+from torch import Tensor
+
+from sce_torch.interactions import Interaction
+from sce_torch.potentials.base import CHUNK, Potential
+from sce_torch.ranks import Ranks
+
+
+def stiffness(interaction: Interaction, x: Tensor) -> Tensor:
+    """2 sum_j d_ij^-3 for each electron: (M, N, dim) -> (M, N)."""
+    distance = (x[:, :, None] - x[:, None]).norm(dim=-1) + interaction.softening
+    others = 1 - torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    return 2 * (others / (distance + 1 - others).clamp_min(1e-9) ** 3).sum(2)
+
+
+def softness(interaction: Interaction, x: Tensor, ranks: Ranks) -> Tensor:
+    """1 / stiffness of electron 0, (M,), capped so that far nodes do not outweigh all others."""
+    soft = ((x[:, 1:] - x[:, :1]).norm(dim=-1) + interaction.softening).pow(-3).sum(1).reciprocal() / 2
+    return soft.clamp_max(10 * ranks.total(float(soft.median())) / ranks.count)
+
+
+def hessian(interaction: Interaction, potential: Potential, x: Tensor) -> Tensor:
+    """Of c(x) - sum_i v(r_i): (M, N, dim) -> (M, N dim, N dim)."""
+    count, n, dim = x.shape
+    eye, own = (torch.eye(k, dtype=x.dtype, device=x.device) for k in (dim, n))
+    offset = x[:, :, None] - x[:, None]
+    distance = (offset.norm(dim=-1) + own).clamp_min(1e-9)
+    across = interaction.derivative(distance) / distance
+    along = (interaction.derivative(1.0001 * distance) - interaction.derivative(0.9999 * distance)) / (
+        2e-4 * distance
+    )
+    outer = offset[..., :, None] * offset[..., None, :]
+    blocks = ((along - across) / distance**2)[..., None, None] * outer
+    blocks += (across * (1 - own))[..., None, None] * eye
+    points = x.flatten(0, 1)
+    bend = [potential.gradient(points + h)[1] - potential.gradient(points - h)[1] for h in 1e-5 * eye]
+    diagonal = blocks.sum(2) - (torch.stack(bend, 1) / 2e-5).view(count, n, dim, dim)
+    blocks = own[..., None, None] * diagonal[:, :, None] - blocks
+    return blocks.transpose(2, 3).reshape(count, n * dim, n * dim)
+
+
+def response(
+    interaction: Interaction, potential: Potential, x: Tensor, weights: Tensor, basis: Tensor
+) -> Tensor:
+    """The dual's curvature from pinned minima x that move with the head: the sum of w J' H^-1 J."""
+    n, dim = x.shape[1:]
+    total, size = x.new_zeros(basis.shape[1], basis.shape[1]), max(1, CHUNK // n)
+    eye = torch.eye((n - 1) * dim, dtype=x.dtype, device=x.device)
+    for y, w in zip(x.split(size), weights.split(size)):
+        unit = stiffness(interaction, y)[:, 1:].rsqrt().repeat_interleave(dim, 1)[..., None]
+        scaled = hessian(interaction, potential, y)[:, dim:, dim:] * unit * unit.mT
+        factor, failed = torch.linalg.cholesky_ex(scaled + 0.03 * eye)  # soft modes are not trusted far
+        factor = torch.where(failed[:, None, None] > 0, eye, factor)
+        forces = potential.feature_gradients(y[:, 1:].flatten(0, 1)).flatten(0, 1) @ basis
+        forces = forces.view(len(y), len(eye), -1) * (unit * w.sqrt()[:, None, None])
+        root = (torch.linalg.solve_triangular(factor, eye, upper=False) @ forces).flatten(0, 1)
+        total.addmm_(root.T, root)
+    return total

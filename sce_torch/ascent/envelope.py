@@ -1,0 +1,91 @@
+"""Adam on all weights. By the envelope theorem the dual's gradient holds the minimisers fixed."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sce_torch.adversary.base import TRAIN, Effort, slack
+from sce_torch.adversary.starts import Donors, explore
+from sce_torch.arrays import Array
+from sce_torch.ascent.base import FAR_KNEE, FAR_WEIGHT, Cycle, Step, found_lower
+from sce_torch.config.schema import EnvelopeConfig
+
+FOLLOW = Effort(20, 1e-7)  # v changes little in a step
+
+
+def backpropagate(cycle: Cycle, x: Tensor, weights: Tensor) -> None:
+    """Add to each parameter's `grad` this rank's part of d/dw of int v rho + sum_k weights_k slack(x_k)."""
+    with torch.enable_grad():
+        slacks = slack(cycle.problem.interaction, cycle.potential, x)
+        (cycle.integral(cycle.potential) + weights @ slacks).backward()
+
+
+class Envelope:
+    def __init__(self, config: EnvelopeConfig, cycle: Cycle) -> None:
+        self.config, self.cycle, self.done, self.steps = config, cycle, False, 0
+        problem, potential = cycle.problem, cycle.potential
+        nodes, self.weights = cycle.draw_nodes()
+        self.rows = torch.arange(len(nodes), device=self.weights.device)
+        donors = Donors(problem, cycle.donors)
+        self.pool, _ = self._relax([donors.borrow(nodes, cycle.rng, reach) for reach in (1, 12)], TRAIN)
+        self.basis = cycle.whitening(self.pool[:, 0], self.weights, 1e-4)
+        least = slack(problem.interaction, potential, self.pool).amin(1)
+        mean = cycle.ranks.total(float(self.weights @ least))
+        spread = cycle.ranks.total(float(self.weights @ (least - mean) ** 2)) ** 0.5
+        self.heat = max(0.2 * spread, cycle.precision)
+        self.rate = config.rate * 0.6**cycle.index
+        self.move = self.basis.new_zeros(self.basis.shape[1])  # of the head, in whitened coordinates
+        self.hidden = [p for p in potential.parameters() if p is not potential.head]
+        self.adam = torch.optim.Adam(
+            [{"params": [self.move]}, {"params": self.hidden}], betas=(0.5, 0.99), maximize=True
+        )
+
+    def _relax(self, starts: list[Array], effort: Effort) -> tuple[Tensor, Tensor]:
+        stacked = self.cycle.problem.tensor(np.stack(starts, 1))
+        x, value = self.cycle.adversary().relax(stacked.flatten(0, 1), effort)
+        return x.view_as(stacked), value.view(-1, len(starts))
+
+    def step(self) -> Step:
+        cycle, problem, potential, ranks = (
+            self.cycle,
+            self.cycle.problem,
+            self.cycle.potential,
+            self.cycle.ranks,
+        )
+        progress = self.steps / self.config.steps
+        self.temperature = self.heat * 0.1**progress
+        level = slack(problem.interaction, potential, self.pool)
+        best = self.pool[self.rows, level.argmin(1)].cpu().numpy()
+        x, value = self._relax([best, explore(problem, best, Donors(problem, best), cycle.rng)], FOLLOW)
+        self.pool = torch.cat([self.pool, x], 1)[:, -self.config.cuts :]
+        self.level = torch.cat([level, slack(problem.interaction, potential, x)], 1)[:, -self.config.cuts :]
+
+        least, far = self.level.amin(1), self.weights == 0
+        mean = ranks.total(float(self.weights @ least))
+        pull = -FAR_WEIGHT * (least - mean).clamp(-FAR_KNEE, FAR_KNEE) * far / ranks.total(float(far.sum()))
+        weights = self.weights * (1 - ranks.total(float(pull.sum()))) + pull
+        share = torch.softmax(self.level / -self.temperature, 1)
+        share = share * (share > 1e-3)
+        share = share / share.sum(1, True)
+        linear = ranks.total(float(cycle.integral(potential)))
+        potential.requires_grad_(True)
+        backpropagate(cycle, self.pool[share > 0], (weights[:, None] * share)[share > 0])
+        potential.requires_grad_(False)
+        for parameter in potential.parameters():
+            parameter.grad = ranks.sum(parameter.grad)
+        self.move.grad = potential.head.grad @ self.basis
+        rate = self.rate * (1 + math.cos(math.pi * progress)) / 2
+        self.adam.param_groups[0]["lr"], self.adam.param_groups[1]["lr"] = rate, 0.1 * rate
+        self.adam.step()
+        potential.head += self.basis @ self.move
+        self.move.zero_()
+        potential.zero_grad()
+        self.steps += 1
+        self.done = self.steps >= self.config.steps
+        return Step(linear + mean, found_lower(cycle, value[:, 0], value[:, 1]))
+
+    def donors(self) -> Array:
+        order = self.level.topk(2, largest=False).indices
+        return self.pool[self.rows[:, None], order].flatten(0, 1).cpu().numpy()

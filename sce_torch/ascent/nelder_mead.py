@@ -1,0 +1,50 @@
+"""The paper's optimiser: Nelder-Mead on int v rho + g[v], for a potential with a few parameters."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from sce_torch.adversary.search import FreeSearch
+from sce_torch.arrays import Array
+from sce_torch.ascent.base import Cycle, Step
+from sce_torch.config.schema import NelderMeadConfig
+
+MOST_PARAMETERS = 64
+
+
+class NelderMead:
+    """Each cycle starts a new simplex, since the last may have collapsed on a kink of g."""
+
+    def __init__(self, config: NelderMeadConfig, cycle: Cycle) -> None:
+        self.config, self.cycle, self.done, self.steps = config, cycle, False, 0
+        self.search = FreeSearch(cycle.problem, cycle.rng, 24)
+        self.starts = max(2, cycle.nodes // 8 // cycle.ranks.count)
+        self.search.restart(cycle.adversary(), 4 * self.starts, cycle.donors[-4 * self.starts :])
+        head = cycle.potential.head.cpu().numpy().copy()
+        edges = np.linalg.qr(cycle.shared_rng.standard_normal((len(head),) * 2))[0]
+        self.simplex = np.vstack([head, head + 0.2 * 0.5 ** min(cycle.index, 4) * edges])
+        self.calls = self.improved = 0
+
+    def _objective(self, head: Array) -> float:
+        cycle, search = self.cycle, self.search
+        cycle.potential.head.copy_(cycle.problem.tensor(head))
+        adversary = cycle.adversary()
+        search.polish(adversary)
+        known = search.values[0]
+        search.restart(adversary, self.starts, search.x[:0])
+        self.calls, self.improved = self.calls + 1, self.improved + (search.values[0] < known - 1e-6)
+        return -cycle.ranks.total(float(cycle.integral(cycle.potential))) - cycle.ranks.min(search.values[0])
+
+    def step(self) -> Step:
+        options = {"initial_simplex": self.simplex, "maxiter": 10 + len(self.simplex), "xatol": 0, "fatol": 0}
+        options["adaptive"] = len(self.simplex) > 4
+        self.calls = self.improved = 0
+        result = minimize(self._objective, self.simplex[0], method="Nelder-Mead", options=options)
+        self.simplex, values = result.final_simplex
+        self.cycle.potential.head.copy_(self.cycle.problem.tensor(result.x))
+        self.steps += 1
+        collapsed = np.ptp(values) < 1e-3 * self.cycle.precision or np.ptp(self.simplex, axis=0).max() < 1e-6
+        self.done = bool(collapsed) or self.steps >= self.config.steps
+        return Step(-float(result.fun), self.improved / self.calls)
+
+    def donors(self) -> Array:
+        return np.concatenate([self.cycle.donors[-2048:], self.search.x])

@@ -1,0 +1,133 @@
+"""Lower bounds that can be reported: the slack on fresh nodes, by a search much deeper than training's.
+
+A missed inner minimum makes the bound too high, and the ascent seeks out just that. So the restarts
+double until a doubling finds nothing that matters, and what the last one found is subtracted once more.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sce_torch.adversary.base import Adversary, slack
+from sce_torch.adversary.search import FreeSearch, PinnedSearch
+from sce_torch.arrays import Array
+from sce_torch.potentials.base import Potential, average
+from sce_torch.problem import Problem, ProfileProblem
+from sce_torch.ranks import Ranks
+
+REPLICATES = 8  # independent node sets in 3D, whose scatter is the standard error
+MOST_ROUNDS = 1024
+
+
+class Depth(NamedTuple):
+    nodes: int
+    rounds: int  # restarts of every node, at the least
+    matters: float  # an energy: the search goes on while a doubling gains more
+    deadline: float = math.inf  # on time.monotonic(); it never cuts `rounds`
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Energies are in the solver's frame; arrays hold this rank's nodes, of which the far ones weigh 0."""
+
+    lower: float
+    lower_error: float
+    g: float
+    lower_paper: float
+    linear: float  # the integral of v rho
+    linear_error: float
+    rounds: int
+    found_lower: float  # the share of nodes that the last doubling improved
+    x: Array  # (M, N, dim) the minima
+    slack: Array  # (M,)
+    weights: Array  # (M,)
+    others: Array  # (K, N, dim) the free minima, and near-best pinned ones
+    offset: float  # s(infinity) less the mean slack: by how much v lies too high inside the density
+
+
+def _node_sets(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Nodes (M, dim), and the weights (R, M) of each set: a rule and a coarser one, or replicates."""
+    sizes = [count, count // 2] if isinstance(problem, ProfileProblem) else [count // REPLICATES] * REPLICATES
+    sets = [problem.nodes(size, rng) for size in sizes]
+    nodes = np.concatenate([*(points for points, _ in sets), problem.far_nodes(max(64, count // 16), rng)])
+    weights, start = np.zeros((len(sets), len(nodes))), 0
+    for row, (_, w) in zip(weights, sets):
+        row[start : start + len(w)], start = w, start + len(w)
+    return nodes, weights
+
+
+def _linear_term(problem: Problem, potential: Potential, ranks: Ranks) -> tuple[float, float]:
+    """int v rho by the fine rule, and its change from the coarse one."""
+    rules = ([problem.tensor(part[ranks.share]) for part in problem.quadrature(level)] for level in (0, 1))
+    coarse, fine = (problem.electrons * ranks.total(float(average(potential, *rule))) for rule in rules)
+    return fine, abs(fine - coarse)
+
+
+def audit(
+    problem: Problem,
+    potential: Potential,
+    adversary: Adversary,
+    donors: Array,
+    depth: Depth,
+    ranks: Ranks,
+    key: tuple[int, ...],
+) -> Audit:
+    rng, profile = ranks.generator(*key), isinstance(problem, ProfileProblem)
+    nodes, sets = _node_sets(problem, depth.nodes, np.random.default_rng([*key, 0]))
+    nodes, sets = nodes[ranks.share], sets[:, ranks.share]
+    weights = sets.mean(0)
+    pinned = PinnedSearch(problem, adversary, nodes, donors, rng, keep=3 if profile else 1)
+    free = FreeSearch(problem, rng)
+    own = potential.gradient(problem.tensor(nodes))[0].cpu().numpy()
+
+    rounds, stage, g = 0, max(1, depth.rounds // 2), math.inf
+    while True:
+        began, before, g_before = time.monotonic(), pinned.value, g
+        for _ in range(stage):
+            pinned.restart()
+        lowest = pinned.best[(pinned.value - own).argsort()[: max(8, len(nodes) // 16)]]
+        for k in range(2):
+            free.restart(
+                adversary, max(4, min(stage, 16) * len(nodes) // 32), lowest[: len(lowest) * (k == 0)]
+            )
+        pinned.spread(free.x)
+        rounds, g = rounds + stage, ranks.min(free.values[0])
+        gain, g_gain = ranks.total(float(weights @ (before - pinned.value))), max(g_before - g, 0)
+        late = ranks.max(time.monotonic() + (time.monotonic() - began) * rounds / stage > depth.deadline)
+        settled = gain < depth.matters and g_gain < 10 * depth.matters
+        if rounds > stage and rounds >= depth.rounds and (settled or late or rounds >= MOST_ROUNDS):
+            break
+        stage = rounds
+
+    improved = ranks.total(float((before - pinned.value > depth.matters).sum())) / ranks.total(len(nodes))
+    x, minima = pinned.polish(), free.polish(adversary)
+    values, least = (
+        slack(problem.interaction, potential, problem.tensor(y)).cpu().numpy() for y in (x, minima)
+    )
+    means = ranks.sum(problem.tensor(sets @ values)).cpu().numpy()
+    if profile:
+        mean, error = means[0], abs(means[0] - means[1])
+    else:
+        mean, error = means.mean(), means.std(ddof=1) / math.sqrt(len(means))
+    linear, linear_error = _linear_term(problem, potential, ranks)
+    g = min(ranks.min(min(values.min(), least.min())), float(mean) - gain)
+    farthest = values[np.linalg.norm(nodes, axis=-1).argsort()[-3:]]
+    near = (pinned.values > pinned.value[:, None]) & (pinned.values < np.inf)
+    return Audit(
+        lower=linear + float(mean) - gain,
+        lower_error=math.hypot(error, linear_error),
+        g=g,
+        lower_paper=linear + g,
+        linear=linear,
+        linear_error=linear_error,
+        rounds=rounds,
+        found_lower=improved,
+        x=x,
+        slack=values,
+        weights=weights,
+        others=np.concatenate([pinned.x[near], minima]),
+        offset=ranks.min(np.median(farthest)) - float(mean),
+    )

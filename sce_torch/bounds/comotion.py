@@ -1,0 +1,44 @@
+"""The co-motion functions of Seidl, and of Seidl, Gori-Giorgi and Savin, as plans.
+
+They are optimal on a line for any convex repulsion, and for two electrons in a spherical density.
+For more electrons in a sphere they are a plan, but not always the best.
+"""
+
+import numpy as np
+
+from sce_torch.adversary.base import POLISH, SEARCH
+from sce_torch.adversary.compiled import relax_angles
+from sce_torch.arrays import Array
+from sce_torch.bounds.plan import Plan
+from sce_torch.bounds.slices import cost, slide
+from sce_torch.problem import ProfileProblem, directions
+
+
+def arrange(problem: ProfileProblem, radii: Array, rng: np.random.Generator, rounds: int) -> Array:
+    """Configurations of least repulsion, for coordinates (Q, N) that change little from row to row."""
+    if problem.dim == 1:
+        return radii[..., None]
+    if problem.electrons <= 2:
+        return radii[..., None] * np.array([[0.0, 0, 1], [0, 0, -1]])[: problem.electrons]
+    x, value = relax_angles(problem.interaction, radii[..., None] * directions(radii.shape, 3, rng), SEARCH)
+    for k in range(rounds):
+        unit = np.roll(
+            x / np.linalg.norm(x, axis=-1, keepdims=True), int(rng.choice([-1, 1]) * 64 ** rng.random()), 0
+        )
+        unit = unit + (0.01, 0.01, 0.5, 10.0)[k % 4] * directions(radii.shape, 3, rng)
+        starts = radii[..., None] * unit / np.linalg.norm(unit, axis=-1, keepdims=True)
+        y, found = relax_angles(problem.interaction, starts, SEARCH)
+        x[found < value], value = y[found < value], np.minimum(found, value)
+    return relax_angles(problem.interaction, x, POLISH)[0]
+
+
+def comotion_plan(problem: ProfileProblem, rng: np.random.Generator) -> Plan:
+    """One electron in each shell that holds one electron's worth of density."""
+    n, rules = problem.electrons, []
+    start = problem.density.partners(np.zeros(1))
+    span = 2 * (problem.density.partners(np.full(1, 0.5 / n)) - start)
+    for panels in 256, 768:
+        _, coordinates, weights = slide(problem, start, span, panels, 2)
+        x = arrange(problem, coordinates, rng, 8 * n)
+        rules.append(float(weights @ cost(problem, x)))
+    return Plan(x, weights, rules[1], abs(rules[1] - rules[0]))

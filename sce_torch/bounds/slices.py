@@ -1,0 +1,46 @@
+"""Plans along one coordinate.
+
+Give each electron of each weighted configuration its own slice of the cumulative density, as wide as
+the weight. Sliding all electrons of a configuration through their slices together is an exact plan.
+"""
+
+import numpy as np
+
+from sce_torch.arrays import Array, Indices
+from sce_torch.densities.profile import gauss_panels
+from sce_torch.interactions import repulsion
+from sce_torch.problem import ProfileProblem
+
+
+def cost(problem: ProfileProblem, x: Array) -> Array:
+    return repulsion(problem.interaction, problem.tensor(x)).cpu().numpy()
+
+
+def slide(
+    problem: ProfileProblem, start: Array, span: Array, panels: int, order: int
+) -> tuple[Indices, Array, Array]:
+    """A quadrature rule for the slide of each row from the quantiles start (K, N) to start + span.
+
+    Returns each point's row, coordinates (Q, N) and weight; a row's weights sum to 1. The slide is cut
+    wherever an electron crosses the edge of one of `panels` panels, so that tails and gaps are resolved.
+    """
+    density = problem.density
+    tail = 0.1 ** np.arange(2, 11, 0.5)
+    marks = np.unique(np.concatenate([density.cdf(density.edges(panels)[1:-1]), tail**1.5, 1 - tail]))
+    low = np.minimum(start, start + span).ravel()
+    by_start = low.argsort()
+    slot = by_start[(np.searchsorted(low[by_start], marks) - 1).clip(0)]
+    crossing = ((marks - start.ravel()[slot]) / span.ravel()[slot]).clip(0, 1)
+    edges = np.unique(np.concatenate([np.arange(len(start) + 1), slot // start.shape[1] + crossing]))
+    t, weights = gauss_panels(edges, order)
+    rows = edges[:-1].astype(int).repeat(order)
+    u = start[rows] + span[rows] * (t.ravel() - rows)[:, None]
+    return rows, problem.coordinate(density.quantile(u)), weights.ravel()
+
+
+def monotone_slices(radii: Array, weights: Array) -> tuple[Array, Array]:
+    """The start and span of each electron's slice, in the order of the radii (K, N)."""
+    span = np.repeat(weights / radii.shape[1], radii.shape[1])
+    order, start = radii.ravel().argsort(kind="stable"), np.empty(radii.size)
+    start[order] = span[order].cumsum() - span[order]
+    return start.reshape(radii.shape), span.reshape(radii.shape)

@@ -1,0 +1,116 @@
+"""The upper bound in 3D: a plan on an unbiased sample of rho.
+
+V is convex in rho, so the cost of any plan on the sample lies above V in expectation. The potential's
+configurations are moved onto the sample, and improved by assignment in small blocks. Under a symmetry,
+sample and electrons are matched in its fundamental domain, which multiplies the sample's worth.
+"""
+
+import math
+import time
+
+import numpy as np
+import torch
+
+from sce_torch.adversary.base import Adversary, Effort
+from sce_torch.adversary.search import relax
+from sce_torch.adversary.starts import Donors
+from sce_torch.arrays import Array
+from sce_torch.bounds.audit import Audit, Depth
+from sce_torch.bounds.plan import Plan
+from sce_torch.densities.stratify import kd_order
+from sce_torch.densities.symmetry import Symmetry, no_symmetry
+from sce_torch.interactions import Coulomb, repulsion
+from sce_torch.kernels.assignment import match, sweep
+from sce_torch.potentials.base import CHUNK, Potential
+from sce_torch.problem import SpatialProblem
+from sce_torch.ranks import Ranks
+from sce_torch.threads import thread_map
+
+SETTLE = Effort(12, 1e-6)
+BLOCK = 96
+MOST_SWEEPS = 64
+REPEATS = 2  # at the least; each rank makes one
+
+
+class Pairing:
+    """Configurations x (K, N, 3) whose electrons, once folded, are exactly the given points."""
+
+    def __init__(self, symmetry: Symmetry, x: Array, points: Array, prices: Array) -> None:
+        """Start with each point in the place of an electron of x that lies near it."""
+        self.points, self.prices = points, prices.copy()
+        self.chart = np.ascontiguousarray(symmetry.chart(points))
+        self.frames = symmetry.frames(x.reshape(-1, 3))
+        electrons = np.ascontiguousarray(symmetry.chart(symmetry.fold(x.reshape(-1, 3))))
+        (first, edges), (second, _) = (kd_order(p, BLOCK, 0.5, False) for p in (electrons, self.chart))
+        self.slots = np.empty(len(points), np.int64)
+        self.slots[second[match(electrons[first], self.chart[second], edges)]] = first
+        self.x = np.empty_like(x)
+        self.x.reshape(-1, 3)[self.slots] = np.einsum("kji,kj->ki", self.frames[self.slots], points)
+
+    def costs(self) -> Array:
+        return repulsion(Coulomb(), torch.from_numpy(self.x)).numpy()
+
+    def sweep(self, rng: np.random.Generator, share: float) -> None:
+        """Reassign a random share of the points; the fewer they are, the farther a block reaches."""
+        dim = self.chart.shape[1]
+        some = np.flatnonzero(rng.random(len(self.chart)) < share)
+        turned = self.chart[some] @ np.linalg.qr(rng.standard_normal((dim, dim)))[0]
+        order, edges = kd_order(turned, BLOCK, rng.uniform(0.35, 0.5), True)
+        sweep(self.x, self.frames, self.points, self.prices, self.slots, some[order], edges)
+
+    def improve(self, rng: np.random.Generator, matters: float, deadline: float) -> None:
+        """Sweep until the likely remaining gain is below `matters`."""
+        cost = math.inf
+        for count in range(1, MOST_SWEEPS + 1):
+            for share in 0.03, 0.2, 1.0:
+                self.sweep(rng, share)
+            cost, before = self.costs().mean(), cost
+            if math.isfinite(cost) and ((before - cost) * count < matters or time.monotonic() > deadline):
+                break
+
+
+def rough_plan(problem: SpatialProblem, rng: np.random.Generator) -> Array:
+    """Configurations (K, N, 3) of a small plan that needs no potential."""
+    n = problem.electrons
+    points = rng.permutation(problem.stock)[: len(problem.stock) // n * n]
+    pairing = Pairing(no_symmetry(3), points.reshape(-1, n, 3), points, np.zeros(len(points)))
+    for share in np.geomspace(0.01, 1, 200):
+        for _ in range(1 + int(0.05 / share)):
+            pairing.sweep(rng, share if share < 0.3 else share * rng.random() ** 2 + 0.01)
+    return pairing.x
+
+
+def spatial_plan(
+    problem: SpatialProblem,
+    potential: Potential,
+    adversary: Adversary,
+    audit: Audit,
+    depth: Depth,
+    ranks: Ranks,
+    key: tuple[int, ...],
+) -> Plan:
+    """This rank's part of a plan made of independent repeats, each of `depth.nodes` configurations.
+
+    The cost is int v rho plus the mean of c - sum v, which has far less noise than the mean of c.
+    """
+    n, count, donors = problem.electrons, depth.nodes, Donors(problem, audit.x)
+
+    def repeat(rng: np.random.Generator) -> tuple[Array, Array]:
+        points = problem.even_sample(count * n, rng, 2 if count * n > 2**15 else 4)
+        nodes = points[np.arange(count) * n + rng.integers(n, size=count)]
+        x, _ = relax(problem, adversary, donors.borrow(nodes, rng, 3), SETTLE)
+        prices = torch.cat([potential(part) for part in problem.tensor(points).split(CHUNK)]).cpu().numpy()
+        pairing = Pairing(problem.symmetry, x, points, prices)
+        pairing.improve(rng, depth.matters, depth.deadline)
+        own = np.bincount(pairing.slots // n, prices)
+        return pairing.x, pairing.costs() - own
+
+    parts = thread_map(repeat, [ranks.generator(*key, k) for k in range(-(-REPEATS // ranks.count))])
+    sums = ranks.gather([(excess.mean(), excess.var()) for _, excess in parts])
+    means, variances = np.concatenate(sums).T
+    # Few repeats may agree by chance, so the scatter within them is a floor.
+    noise = max(means.var(ddof=1), variances.mean() / count) / len(means)
+    cost = audit.linear + float(means.mean())
+    error = math.sqrt(noise + audit.linear_error**2) + problem.symmetry.defect * cost
+    x = np.concatenate([x for x, _ in parts])
+    return Plan(x, np.full(len(x), 1 / len(x)), cost, error)

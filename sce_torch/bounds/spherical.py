@@ -1,0 +1,98 @@
+"""The upper bound for a spherical density, from the configurations that the adversary found.
+
+They are weighted so that their radii nearly have the right distribution at the least cost, and then
+moved onto it exactly (see `slices`). The cost falls as the potential improves.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp, softmax
+
+from sce_torch.adversary.base import Effort
+from sce_torch.adversary.compiled import relax_angles
+from sce_torch.arrays import Array
+from sce_torch.bounds.plan import Plan
+from sce_torch.bounds.slices import cost, monotone_slices, slide
+from sce_torch.problem import ProfileProblem
+
+ANGLES = Effort(30, 1e-9)
+
+
+def _hats(knots: Array, radii: Array) -> sparse.csr_array:
+    """For each row of radii (K, N), the sum of the hat functions on the knots."""
+    position = np.interp(radii, knots, np.arange(len(knots)))
+    cell = np.minimum(position.astype(int), len(knots) - 2)
+    values, columns = np.hstack([cell + 1 - position, position - cell]), np.hstack([cell, cell + 1])
+    pointers = np.arange(len(radii) + 1) * values.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(radii), len(knots)))
+
+
+def _weigh(problem: ProfileProblem, x: Array, slack: Array, bins: int, temperatures: Array) -> list[Array]:
+    """Weights at each temperature, from the entropic dual with a piecewise linear correction u to v.
+
+    A penalty on u' stands for the cost of moving the radii afterwards, and keeps the problem well posed.
+    """
+    radii, (points, mass) = np.linalg.norm(x, axis=-1), problem.quadrature(1)
+    knots = problem.coordinate(problem.density.edges(bins))
+    hats = _hats(knots, radii)
+    target = problem.electrons * (mass @ _hats(knots, points[:, 2:]))
+    step = np.diff(knots)
+    some = x[:: 1 + len(x) // 256]
+    apart = np.linalg.norm(some[:, :, None] - some[:, None], axis=-1) + np.diag(np.full(x.shape[1], np.inf))
+    order = np.linalg.norm(some, axis=-1).ravel().argsort()
+    stiffness = np.interp(
+        knots[1:], np.linalg.norm(some, axis=-1).ravel()[order], 2 * (apart**-3).sum(-1).ravel()[order]
+    )
+    give = (target[1:] + target[:-1]) / 2 / (stiffness * step**2)
+    difference = np.diff(np.eye(len(knots)), axis=0)
+    penalty = difference.T @ (give[:, None] * difference) + 1e-9 * np.eye(len(knots))
+
+    u, results = np.zeros(len(knots)), []
+    for temperature in temperatures:
+
+        def dual(u: Array, temperature: float = temperature) -> float:
+            return u @ (target - 0.5 * penalty @ u) - temperature * logsumexp(
+                (hats @ u - slack) / temperature
+            )
+
+        for _ in range(12):
+            weights = softmax((hats @ u - slack) / temperature)
+            active = weights > 1e-6 / len(weights)
+            mean, rows = weights @ hats, hats[active]
+            spread = (rows.T @ rows.multiply(weights[active, None])).toarray() - np.outer(mean, mean)
+            gradient = target - mean - penalty @ u
+            move = np.linalg.solve(spread / temperature + penalty, gradient)
+            if gradient @ move < 1e-3 * temperature:
+                break
+            floor = dual(u)
+            u = next((u + t * move for t in 0.4 ** np.arange(20) if dual(u + t * move) > floor), u)
+        results.append(softmax((hats @ u - slack) / temperature))
+    return results
+
+
+def _slid(problem: ProfileProblem, x: Array, weights: Array, panels: int, order: int) -> tuple[Array, Array]:
+    kept = weights > 1e-3 / len(weights)
+    x, weights = x[kept], weights[kept] / weights[kept].sum()
+    radii = np.linalg.norm(x, axis=-1)
+    rows, moved, shares = slide(problem, *monotone_slices(radii, weights), panels, order)
+    return x[rows] * (moved / radii[rows])[..., None], weights[rows] * shares
+
+
+def spherical_plan(problem: ProfileProblem, x: Array, slack: Array, precision: float, bins: int) -> Plan:
+    """From configurations x (K, N, 3) and their slack; `precision` is the energy that matters."""
+    usable = np.isfinite(slack) & (np.linalg.norm(x, axis=-1).min(1) > 0)
+    x, slack = x[usable], slack[usable] - np.median(slack[usable])
+    hot = max(float(np.quantile(np.abs(slack), 0.5)), precision)
+    temperatures = np.geomspace(hot, 0.03 * precision, 2 + int(np.log(hot / precision / 0.03)))
+    candidates = _weigh(problem, x, slack, bins, temperatures)[-4:]
+
+    def rough(weights: Array) -> float:
+        y, shares = _slid(problem, x, weights, 64, 2)
+        return float(shares @ cost(problem, y))
+
+    weights, costs = min(candidates, key=rough), []
+    for panels, order in (128, 2), (256, 3):
+        y, shares = _slid(problem, x, weights, panels, order)
+        y, repulsion = relax_angles(problem.interaction, y, ANGLES)
+        costs.append(float(shares @ repulsion))
+    return Plan(y, shares, costs[1], abs(costs[1] - costs[0]))

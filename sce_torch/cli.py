@@ -1,0 +1,91 @@
+"""The command line: arguments, exit status and signals. Heavy imports wait until a command needs them."""
+
+import argparse
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from sce_torch.errors import BoundError, InputError
+
+_OVERRIDES = "set a dotted config key, such as tolerance=1e-4 or potential.kind=grid"
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = argparse.ArgumentParser(
+        prog="sce-torch", description="Bracket the repulsion of strictly correlated electrons, V_ee^SCE."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    train = command("train", "Maximise the dual, for a config or a density file.")
+    scf = command("scf", "Run a self-consistent Kohn-Sham SCE calculation.")
+    train.add_argument("words", nargs="*", metavar="[DENSITY_FILE] KEY=VALUE", help=_OVERRIDES)
+    scf.add_argument("words", nargs="*", metavar="KEY=VALUE", help=_OVERRIDES)
+    for sub in train, scf:
+        sub.add_argument("--config", metavar="FILE", help="a YAML file, or a shipped config such as be")
+        sub.add_argument("--out", metavar="DIR", help="the run's directory (default: a new one under runs/)")
+        sub.add_argument("--resume", action="store_true", help="go on with the run in --out")
+
+    evaluate = command("evaluate", "Compute the bounds again from a stored potential, on fresh nodes.")
+    evaluate.add_argument("--seed", type=int, help="of the fresh nodes")
+    inspect = command("inspect", "Show what a density file holds, before any rescaling.")
+    inspect.add_argument("file", metavar="DENSITY_FILE")
+    inspect.add_argument("words", nargs="*", metavar="KEY=VALUE", help="such as density.table=shell")
+    plot = command("plot", "Draw the figures that suit a run.")
+    plot.add_argument("--out", metavar="DIR", help="default: figures/ in the run")
+    export = command("export", "Write the potential, the energy density and more as cube or CSV files.")
+    export.add_argument("--format", choices=("cube", "csv"), help="default: both in 3D, CSV on a line")
+    export.add_argument(
+        "--quantity", action="append", metavar="NAME", help="density, v, v_xc or w_inf (default: all)"
+    )
+    export.add_argument("--spacing", type=float, metavar="BOHR", help="of the cube's grid")
+    export.add_argument("--out", metavar="DIR", help="default: export/ in the run")
+    for sub in evaluate, plot, export:
+        sub.add_argument("run", metavar="RUN_OR_CHECKPOINT")
+    for sub in train, scf, evaluate, inspect:
+        sub.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    return parser, commands.choices
+
+
+def _interrupted(number: int, _: Any) -> None:
+    """Checkpoints are atomic and already on disk, so the quickest exit is also the safest."""
+    os.write(2, b"\nInterrupted. A run goes on from its last checkpoint with --out DIR --resume.\n")
+    os._exit(128 + number)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started, words = time.monotonic(), list(sys.argv[1:] if argv is None else argv)
+    parser, commands = _parsers()
+    if not words or words[0] not in commands:
+        parser.parse_args(words)  # prints the help, or the error
+    arguments = commands[words[0]].parse_intermixed_args(words[1:])
+    arguments.started = started
+    handlers = {number: signal.signal(number, _interrupted) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            from sce_torch.commands import COMMANDS
+
+            return COMMANDS[words[0]](arguments)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except BoundError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except OSError as error:
+        print(f"error: {error}. The last checkpoint, if there is one, is intact.", file=sys.stderr)
+        return 1
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

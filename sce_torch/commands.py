@@ -1,0 +1,152 @@
+"""What each command does. Each checks its input before it imports torch."""
+
+import json
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sce_torch.config.loading import override, parse_overrides, read_config, validate
+from sce_torch.config.schema import Config
+from sce_torch.errors import InputError
+from sce_torch.storage.directory import check_free
+
+_STATUS = {
+    "tolerance": "the tolerance was reached",
+    "ansatz_limit": "this form of the potential cannot do better",
+    "budget": "the budget ran out; the bounds hold, and --resume goes on",
+}
+
+
+def _config(arguments: Namespace) -> tuple[Config, str]:
+    """The config that the arguments describe, and a name for the run."""
+    words, data, name = list(arguments.words), None, "run"
+    file = words.pop(0) if words and ("=" not in words[0] or Path(words[0]).is_file()) else None
+    if file and Path(file).suffix.lower() in (".yaml", ".yml") and not arguments.config:
+        arguments.config, file = file, None
+    if arguments.resume and arguments.out is None:
+        raise InputError("--resume needs --out, the run to go on with.")
+    if arguments.config:
+        data, name = read_config(arguments.config), Path(arguments.config).stem
+    elif arguments.resume and (stored := Path(arguments.out).expanduser() / "config.yaml").is_file():
+        data = read_config(str(stored))
+    overrides = parse_overrides(words)
+    if file:
+        if not Path(file).expanduser().exists():
+            raise InputError(
+                f"There is no file {file}; a shipped config goes after --config, and a setting is KEY=VALUE."
+            )
+        same_kind = data and data.get("density", {}).get("kind") == "file" and not arguments.config
+        overrides = (
+            {"density.path": file} if same_kind else {"density": {"kind": "file", "path": file}}
+        ) | overrides
+        name = Path(file).stem
+    elif data is None and not any(key.startswith("density") for key in overrides):
+        raise InputError("Name a config with --config (such as --config be), or a density file.")
+    return validate(override(data or {}, overrides), Config), name
+
+
+def _report(record: dict[str, Any], directory: Path | None, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(record))
+        return
+    lower, upper = record["lower"], record["upper"]
+    rows = {
+        "V_ee^SCE": f"{(lower + upper) / 2:.8g} +- {abs(upper - lower) / 2:.1e} hartree, N = {record['electrons']}",
+        "lower": f"{lower:.9g}  (error {record['lower_error']:.0e})",
+        "upper": f"{upper:.9g}  (error {record['upper_error']:.0e})",
+        "gap": f"{record['gap']:.1e}",
+        "lower_paper": f"{record['lower_paper']:.9g}  (g = {record['g']:.9g})",
+    }
+    if record["w_inf"] is not None:
+        rows["W_inf"] = f"{record['w_inf']:.8g}  (U = {record['hartree_energy']:.8g})"
+    if record["parameters"]:
+        rows["parameters"] = ", ".join(
+            f"{name} = {value:.5g}" for name, value in record["parameters"].items()
+        )
+    if "total_energy" in record:
+        outcome = "converged" if record["converged"] else "NOT CONVERGED"
+        rows["total energy"] = (
+            f"{record['total_energy']:.8g}  ({outcome} after {record['iterations']} iterations)"
+        )
+    rows["status"] = f"{record['status']}: {_STATUS[record['status']]} ({record['seconds']:.1f} s)"
+    if directory is not None:
+        rows["files"] = f"{directory}  (result.json, checkpoints/, tensorboard --logdir {directory})"
+    print("\n".join(f"{name:<13}{text}" for name, text in rows.items()))
+
+
+def train(arguments: Namespace) -> int:
+    config, name = _config(arguments)
+
+    from sce_torch.sources import build_density
+    from sce_torch.training import run
+
+    outcome = run.train(
+        config,
+        lambda: build_density(config.density),
+        arguments.out,
+        arguments.resume,
+        name,
+        arguments.started,
+    )
+    if outcome.directory is not None and outcome.checkpoint.record is not None:
+        _report(outcome.checkpoint.record, outcome.directory, arguments.json)
+    return 0
+
+
+def scf(arguments: Namespace) -> int:
+    config, name = _config(arguments)
+    if config.density.kind not in ("wire", "pyscf"):
+        raise InputError(
+            f"scf needs density.kind wire or pyscf, not {config.density.kind}, which is a fixed density."
+        )
+    if arguments.out:
+        check_free(Path(arguments.out).expanduser(), arguments.resume)
+
+    from sce_torch.dft.run import run_scf
+
+    record, directory = run_scf(config, arguments.out, arguments.resume, name, arguments.started)
+    _report(record, directory, arguments.json)
+    return 0
+
+
+def evaluate(arguments: Namespace) -> int:
+    from sce_torch import api
+
+    _report(api.evaluate(arguments.run, seed=arguments.seed).to_dict(), None, arguments.json)
+    return 0
+
+
+def inspect(arguments: Namespace) -> int:
+    data = override({"density": {"kind": "file", "path": arguments.file}}, parse_overrides(arguments.words))
+    options = validate(data, Config).density.model_dump(exclude={"kind"})
+
+    from sce_torch.densities.files import inspect_file
+
+    found = inspect_file(**options)
+    print(
+        json.dumps(found)
+        if arguments.json
+        else "\n".join(f"{key:<16}{value}" for key, value in found.items())
+    )
+    return 0
+
+
+def plot(arguments: Namespace) -> int:
+    from sce_torch.views.plots import plot_run
+
+    print("\n".join(map(str, plot_run(arguments.run, arguments.out))))
+    return 0
+
+
+def export(arguments: Namespace) -> int:
+    from sce_torch.views.export import export_run
+
+    files = export_run(arguments.run, arguments.out, arguments.format, arguments.quantity, arguments.spacing)
+    print("\n".join(map(str, files)))
+    return 0
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    f.__name__: f for f in (train, scf, evaluate, inspect, plot, export)
+}

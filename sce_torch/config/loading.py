@@ -1,0 +1,182 @@
+"""From a file and `KEY=VALUE` overrides to a checked config, or to one sentence on what is wrong."""
+
+import copy
+import difflib
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from sce_torch import limits
+from sce_torch.config import yaml_text
+from sce_torch.config.schema import Config, Settings
+from sce_torch.errors import InputError
+from sce_torch.formats.text import read_text
+
+S = TypeVar("S", bound=Settings)
+_KINDED = ("density", "interaction", "potential", "optimizer", "adversary")
+_PATHS = ("path", "xyz")
+
+
+def shipped_configs() -> dict[str, Path]:
+    """In an installed wheel they lie inside the package; in a checkout, in configs/."""
+    here = Path(__file__).parent
+    folder = here / "shipped" if (here / "shipped").is_dir() else here.parent.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    close = difflib.get_close_matches(word.lower(), {choice.lower() for choice in choices}, 1)
+    if close:
+        return f"did you mean '{next(choice for choice in choices if choice.lower() == close[0])}'?"
+    return f"the choices are {', '.join(choices)}."
+
+
+def _sections(name: str) -> dict[str, type[BaseModel]]:
+    """The models that a section may follow, by kind."""
+    annotation: Any = Config.model_fields[name].annotation
+    models = get_args(annotation) or (annotation,)
+    return {
+        kind: model
+        for model in models
+        for kind in (
+            get_args(model.model_fields["kind"].annotation) if "kind" in model.model_fields else [""]
+        )
+    }
+
+
+def _normalise(data: dict[str, Any]) -> dict[str, Any]:
+    """Allow a kind alone for a section, a file's name alone for the density, and empty sections."""
+    data = {
+        key: value
+        for key, value in data.items()
+        if value is not None or key not in (*_KINDED, "scf", "trainer")
+    }
+    for name in set(_KINDED) & set(data):
+        section = data[name]
+        if isinstance(section, str):
+            is_file = name == "density" and section not in _sections(name) and "." in section
+            data[name] = {"kind": "file", "path": section} if is_file else {"kind": section}
+        elif isinstance(section, dict) and "kind" not in section:
+            if name != "density":
+                data[name] = {"kind": Config.model_fields[name].default.kind, **section}
+            elif "path" in section:
+                data[name] = {"kind": "file", **section}
+    return data
+
+
+def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
+    density = data.get("density")
+    for key in _PATHS:
+        if isinstance(density, dict) and isinstance(density.get(key), str):
+            density[key] = os.path.abspath(folder / os.path.expanduser(density[key]))
+
+
+def read_config(name: str) -> dict[str, Any]:
+    """A file, or the name of a shipped config. Paths in it are relative to the file."""
+    path = Path(name).expanduser()
+    if not path.is_file():
+        shipped = shipped_configs()
+        if path.suffix in ("", ".yaml") and path.parent in (Path(), Path("configs")) and path.stem in shipped:
+            path = shipped[path.stem]
+        elif not path.exists() and path.parent in (Path(), Path("configs")):
+            raise InputError(
+                f"There is no config file or shipped config '{name}'; {suggestion(path.stem, shipped)}"
+            )
+    data = yaml_text.parse(read_text(path, limits.CONFIG_BYTES), str(path))
+    if not isinstance(data, dict):
+        raise InputError(
+            f"{path} must hold lines of 'key: value', such as 'density: {{kind: beryllium_ci}}'."
+        )
+    dotted = {key: data.pop(key) for key in list(data) if isinstance(key, str) and "." in key}
+    data = override(data, dotted)
+    _anchor_paths(data, path.parent)
+    return data
+
+
+def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
+    overrides = {}
+    for word in words:
+        key, equals, text = word.partition("=")
+        if not (equals and key.strip()):
+            raise InputError(f"'{word}' is not of the form KEY=VALUE, such as tolerance=1e-4.")
+        verbatim = key.rpartition(".")[2] in (*_PATHS, "geometry", "basis") and text not in ("null", "None")
+        overrides[key.strip()] = text if verbatim else yaml_text.parse(text, f"The value of {key}")
+    return overrides
+
+
+def override(data: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Set dotted keys. A new kind starts its section afresh, but for the keys that it shares."""
+    data = _normalise(copy.deepcopy(data))
+    for key, value in sorted(
+        overrides.items(), key=lambda item: (item[0].count("."), not item[0].endswith(".kind"))
+    ):
+        *parents, last = key.split(".")
+        section = data
+        for parent in parents:
+            section = section.setdefault(parent, {})
+            if not isinstance(section, dict):
+                raise InputError(f"'{key}' cannot be set, because {parent} is a single value.")
+        if last == "kind" and len(parents) == 1 and parents[0] in _KINDED and section.get("kind") != value:
+            kept = (
+                {"electrons"}
+                if isinstance(value, str) and value in ("trimer", "exponential", "wire")
+                else set()
+            )
+            for stale in set(section) - kept:
+                del section[stale]
+        section[last] = value
+        data = _normalise(data) if not parents else data
+    return _normalise(data)
+
+
+def _explain(error: Any, model: type[Settings]) -> str:
+    place, fields = [str(part) for part in error["loc"]], model.model_fields
+    if len(place) > 1 and place[0] in (*_KINDED, "scf"):
+        sections = _sections(place[0])
+        tagged = place[0] not in ("adversary", "scf")
+        fields = (sections[place.pop(1)] if tagged else next(iter(sections.values()))).model_fields
+    key, kind = ".".join(place), error["type"]
+    if kind == "extra_forbidden":
+        homes = [
+            f"{name}.{place[-1]}"
+            for name in (*_KINDED, "scf")
+            if any(place[-1] in m.model_fields for m in _sections(name).values())
+        ]
+        hint = f"did you mean '{homes[0]}'?" if len(place) == 1 and homes else suggestion(place[-1], fields)
+        return f"Unknown key '{key}'; {hint}"
+    if kind == "union_tag_invalid":
+        return (
+            f"Unknown {key}.kind '{error['ctx']['tag']}'; {suggestion(error['ctx']['tag'], _sections(key))}"
+        )
+    if kind == "union_tag_not_found":
+        near = difflib.get_close_matches("kind", map(str, error["input"]), 1)
+        return (
+            f"{key} needs a kind{f' (not {near[0]!r})' if near else ''}: one of {', '.join(_sections(key))}."
+        )
+    if kind == "missing":
+        return f"The config needs the key '{key}'."
+    reason = (
+        error["msg"]
+        .replace("Value error, ", "")
+        .replace("Input ", "")
+        .replace("a valid integer", "a whole number")
+    )
+    if isinstance(error["input"], dict) and kind == "value_error":
+        return f"{key} {reason}."
+    return f"{key} {reason.partition(', got')[0].partition(', unable')[0]}, not {repr(error['input'])[:60]}."
+
+
+def validate(data: dict[str, Any], model: type[S]) -> S:
+    data = _normalise(copy.deepcopy(data))
+    _anchor_paths(data, Path())
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        first = min(
+            error.errors(), key=lambda e: e["type"] != "extra_forbidden"
+        )  # a misspelling explains the rest
+        raise InputError(_explain(first, model)) from None

@@ -1,0 +1,181 @@
+"""v and its gradient on 16 configurations at once, for each compiled form of the potential.
+
+Positions and gradients are arrays (3 N, LANES): all x components, then y, then z.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from numba.extending import overload
+
+from sce_torch.kernels.lanes import LANES, OPTIONS, kernel, like, load, sqrt, store
+
+BLOCK = 8  # a layer's width is padded to a multiple of this
+
+
+class Table(NamedTuple):
+    """A function of one coordinate s, as cubics between knots; `tail` / |s| beyond them."""
+
+    cells: Any  # (C + 1, 5): the left knot, then the coefficients of the powers of the distance from it
+    finder: Any  # for even steps of s / (1 + |s|), the first cell that may hold s
+    tail: float
+    radial: bool  # s is |r|, else x
+
+
+class Bells(NamedTuple):
+    """The potential of Gaussian charges."""
+
+    terms: Any  # (G, 5): centre, 1 / (sqrt(2) width), charge
+
+
+class Network(NamedTuple):
+    """`potentials.neural.Neural` with its fixed mixing folded in, in float32 or float64."""
+
+    sites: Any  # (K, 5): centre, scale^2, charge
+    weight1: Any  # (K + 3 padded, H1)
+    bias1: Any
+    weight2: Any  # (H1, H2)
+    bias2: Any
+    back2: Any  # (H2, H1): weight2 times the head, transposed
+    back1: Any  # weight1, transposed
+    head: Any
+    zeros: Any
+    scratch: Any  # (5, widest layer, LANES)
+
+
+@kernel
+def look_up(table: Table, s: float) -> tuple[float, float]:
+    """The value and the derivative."""
+    cells = table.cells
+    if not cells[0, 0] <= s < cells[len(cells) - 1, 0]:
+        return table.tail / abs(s), -table.tail / (s * abs(s))
+    k = table.finder[int((0.5 + 0.5 * s / (1 + abs(s))) * (len(table.finder) - 1))]
+    while cells[k + 1, 0] <= s:
+        k += 1
+    t, b, c, d = s - cells[k, 0], cells[k, 2], cells[k, 3], cells[k, 4]
+    return cells[k, 1] + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
+
+
+def _table(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
+    a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
+    s = sqrt(a * a + b * b + c * c + 1e-100) if field.radial else a
+    store(spare, 0, s)
+    for lane in range(LANES):
+        spare[0, lane], spare[1, lane] = look_up(field, spare[0, lane])
+    slope = load(spare, 1)
+    if field.radial:
+        slope = slope / s
+        store(gradient, i, load(gradient, i) - slope * a)
+        store(gradient, n + i, load(gradient, n + i) - slope * b)
+        store(gradient, 2 * n + i, load(gradient, 2 * n + i) - slope * c)
+    else:
+        store(gradient, i, load(gradient, i) - slope)
+    return load(spare, 0)
+
+
+def _bells(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
+    terms, peak = field.terms, 2 / math.sqrt(math.pi)
+    for lane in range(LANES):
+        value = 0.0
+        for g in range(len(terms)):
+            a, b = x[i, lane] - terms[g, 0], x[n + i, lane] - terms[g, 1]
+            c, rate = x[2 * n + i, lane] - terms[g, 2], terms[g, 3]
+            square = (a * a + b * b + c * c) * rate * rate
+            if square < 1e-5:
+                shape, slope = peak * (1 - square / 3 + square * square / 10), peak * (0.4 * square - 2 / 3)
+            else:
+                shape = math.erf(math.sqrt(square)) / math.sqrt(square)
+                slope = (peak * math.exp(-square) - shape) / square
+            value += terms[g, 4] * rate * shape
+            slope *= terms[g, 4] * rate**3
+            gradient[i, lane] -= slope * a
+            gradient[n + i, lane] -= slope * b
+            gradient[2 * n + i, lane] -= slope * c
+        spare[0, lane] = value
+    return load(spare, 0)
+
+
+@kernel
+def _affine(weight: Any, bias: Any, source: Any, target: Any) -> None:
+    """target = source @ weight + bias, with BLOCK sums held in registers."""
+    for j in range(0, weight.shape[1], BLOCK):
+        s0, s1, s2, s3 = (
+            like(bias, bias[j]),
+            like(bias, bias[j + 1]),
+            like(bias, bias[j + 2]),
+            like(bias, bias[j + 3]),
+        )
+        s4, s5 = like(bias, bias[j + 4]), like(bias, bias[j + 5])
+        s6, s7 = like(bias, bias[j + 6]), like(bias, bias[j + 7])
+        for i in range(weight.shape[0]):
+            h, w = load(source, i), weight[i, j:]
+            s0, s1, s2, s3 = s0 + h * w[0], s1 + h * w[1], s2 + h * w[2], s3 + h * w[3]
+            s4, s5, s6, s7 = s4 + h * w[4], s5 + h * w[5], s6 + h * w[6], s7 + h * w[7]
+        store(target, j, s0)
+        store(target, j + 1, s1)
+        store(target, j + 2, s2)
+        store(target, j + 3, s3)
+        store(target, j + 4, s4)
+        store(target, j + 5, s5)
+        store(target, j + 6, s6)
+        store(target, j + 7, s7)
+
+
+def _network(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
+    sites, count = field.sites, len(field.sites)
+    inputs, first, d_first = field.scratch[0], field.scratch[1], field.scratch[2]
+    second, back = field.scratch[3], field.scratch[4]
+    a, b, c = like(sites, load(x, i)), like(sites, load(x, n + i)), like(sites, load(x, 2 * n + i))
+    value = output = ga = gb = gc = like(sites, 0.0)
+    for k in range(count):
+        da, db, dc = a - sites[k, 0], b - sites[k, 1], c - sites[k, 2]
+        p = 1 / sqrt(da * da + db * db + dc * dc + sites[k, 3])
+        store(inputs, k, p)
+        value += p * sites[k, 4]
+    root = 1 / sqrt(a * a + b * b + c * c + 1)
+    envelope = root * root
+    store(inputs, count, a * root)
+    store(inputs, count + 1, b * root)
+    store(inputs, count + 2, c * root)
+
+    _affine(field.weight1, field.bias1, inputs, first)
+    for j in range(len(field.bias1)):
+        z = load(first, j)
+        r = 1 / sqrt(z * z + 1)
+        store(first, j, z * r)
+        store(d_first, j, r * r * r)
+    _affine(field.weight2, field.bias2, first, second)
+    for j in range(len(field.bias2)):
+        z = load(second, j)
+        r = 1 / sqrt(z * z + 1)
+        output += z * r * field.head[j]
+        store(second, j, r * r * r)
+
+    _affine(field.back2, field.zeros, second, first)
+    for j in range(len(field.bias1)):
+        store(first, j, load(first, j) * load(d_first, j) * envelope)
+    _affine(field.back1, field.zeros, first, back)
+    for k in range(count):
+        p = load(inputs, k)
+        pull = (load(back, k) + sites[k, 4]) * p * p * p
+        ga, gb, gc = (
+            ga - pull * (a - sites[k, 0]),
+            gb - pull * (b - sites[k, 1]),
+            gc - pull * (c - sites[k, 2]),
+        )
+    ta, tb, tc = load(back, count), load(back, count + 1), load(back, count + 2)
+    inward = envelope * (root * (ta * a + tb * b + tc * c) + 2 * envelope * output)
+    store(gradient, i, load(gradient, i) - (ga + root * ta - inward * a))
+    store(gradient, n + i, load(gradient, n + i) - (gb + root * tb - inward * b))
+    store(gradient, 2 * n + i, load(gradient, 2 * n + i) - (gc + root * tc - inward * c))
+    return like(x, value + envelope * output)
+
+
+def attract(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
+    """v at electron i of n, whose gradient is subtracted from `gradient`. For kernels only."""
+    raise TypeError("attract is called from compiled code only")
+
+
+@overload(attract, jit_options=OPTIONS, strict=False)
+def _by_form(field: Any, x: Any, i: Any, n: Any, gradient: Any, spare: Any) -> Any:
+    return {Table: _table, Bells: _bells, Network: _network}[field.instance_class]

@@ -1,0 +1,148 @@
+"""A Numba type for 16 numbers in vector registers, one from each of 16 independent minimisations.
+
+Numba's own vectoriser leaves the short loops of a few electrons scalar. With `Lanes` the kernels
+read as scalar code, and LLVM maps them to whatever vector instructions the processor has.
+"""
+
+import hashlib
+import operator
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+# Kernels allocate nothing, so they do without reference counts.
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
+kernel = numba.njit(**OPTIONS)
+
+# Numba's cache watches only a function's own file. An entry point closes over this stamp, which then
+# is part of its key, so that a change to a function that it calls recompiles it too.
+STAMP = hashlib.sha256(
+    b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()
+
+
+def rows(*shape: int, dtype: Any = np.float64) -> Any:
+    """Zeros of shape (*shape, LANES), aligned to the cache lines."""
+    size = int(np.prod(shape)) * LANES
+    memory = np.zeros(size + LANES, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + size].reshape(*shape, LANES)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+def _vector(dtype: Any) -> Any:
+    return ir.VectorType(ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), LANES)
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, _vector(kind.dtype))
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, dtype: Any) -> Any:
+    """Lanes of any precision, or a scalar, as lanes of `dtype`."""
+    vector = _vector(dtype)
+    if not isinstance(source, Lanes):
+        scalar = context.cast(builder, value, source, dtype)
+        first = builder.insert_element(vector(ir.Undefined), scalar, ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    if source.dtype == dtype:
+        return value
+    return (builder.fptrunc if dtype.bitwidth == 32 else builder.fpext)(value, vector)
+
+
+def _row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array, kind = signature.args[:2]
+    index = builder.mul(
+        context.cast(builder, args[1], kind, types.intp), context.get_constant(types.intp, LANES)
+    )
+    pointer = builder.gep(context.make_array(array)(context, builder, args[0]).data, [index])
+    return builder.bitcast(pointer, _vector(array.dtype).as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any) -> Any:
+    """Row `row` of a contiguous array (rows, LANES)."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_row(context, builder, signature, args), typ=_vector(array.dtype), align=4)
+
+    return Lanes(array.dtype)(array, row), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        converted = _convert(context, builder, args[2], value, array.dtype)
+        builder.store(converted, _row(context, builder, signature, args), align=4)
+
+    return types.void(array, row, value), generate
+
+
+@intrinsic
+def like(_: Any, array: Any, value: Any) -> Any:
+    """A scalar or lanes, as lanes of the array's precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _convert(context, builder, args[1], value, array.dtype)
+
+    return Lanes(array.dtype)(array, value), generate
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, name = _vector(value.dtype), f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name)
+        return builder.call(function, args)
+
+    return value(value), generate
+
+
+def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
+    """An operation on lanes; a scalar on either side takes their precision."""
+
+    @intrinsic
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        result = left if isinstance(left, Lanes) else right
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            a, b = (_convert(context, builder, v, t, result.dtype) for v, t in zip(args, signature.args))
+            return build(builder, a, b)
+
+        return result(left, right), generate
+
+    return operation
+
+
+def _arithmetic(instruction: str, *operators: Any) -> None:
+    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+
+    def select(left: Any, right: Any) -> Any:
+        if isinstance(left, Lanes) or isinstance(right, Lanes):
+            return lambda left, right: operation(left, right)
+        return None
+
+    for python_operator in operators:
+        overload(python_operator, jit_options={"_nrt": False}, strict=False)(select)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv)
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

@@ -1,0 +1,130 @@
+"""A solution in the user's frame and units."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sce_torch.adversary import build_adversary
+from sce_torch.adversary.base import slack
+from sce_torch.adversary.search import PinnedSearch
+from sce_torch.arrays import Array, as_array
+from sce_torch.densities.base import Density
+from sce_torch.errors import InputError
+from sce_torch.potentials.gaussian import Gaussian
+from sce_torch.solver.state import Solution
+
+FORMAT_VERSION = 1  # of result.json and of checkpoints
+SEARCH_ROUNDS = 16
+SEARCH_BATCH = 2**14
+
+
+def summarise(solution: Solution, hartree_energy: float) -> dict[str, Any]:
+    """The contents of result.json."""
+    problem, bracket, potential = solution.problem, solution.bracket, solution.potential
+    names = "lower", "lower_error", "upper", "upper_error", "g", "lower_paper"
+    record = {name: float(getattr(bracket, name)) / problem.length for name in names}
+    finite = math.isfinite(hartree_energy)
+    return {
+        "format_version": FORMAT_VERSION,
+        "electrons": problem.electrons,
+        "electrons_found": float(problem.density.electrons_found),
+        **record,
+        "gap": float(bracket.gap),
+        "hartree_energy": hartree_energy if finite else None,
+        "w_inf": (record["lower"] + record["upper"]) / 2 - hartree_energy if finite else None,
+        "status": solution.status,
+        "parameters": potential.named_values(problem.length) if isinstance(potential, Gaussian) else {},
+        "seconds": solution.seconds,
+    }
+
+
+class Result:
+    """The bracket on V_ee^SCE, and the potential and plan behind it. Each key of result.json is an attribute."""
+
+    format_version: int
+    electrons: int
+    electrons_found: float
+    lower: float
+    lower_error: float
+    upper: float
+    upper_error: float
+    g: float
+    lower_paper: float
+    gap: float
+    hartree_energy: float | None
+    w_inf: float | None
+    status: str
+    parameters: dict[str, float]
+    seconds: float
+
+    def __init__(self, solution: Solution, record: dict[str, Any]) -> None:
+        self._solution, self._record = solution, record
+        self.__dict__.update(record)
+
+    def __repr__(self) -> str:
+        return f"Result(lower={self.lower:.8g}, upper={self.upper:.8g}, status={self.status!r})"
+
+    def to_dict(self) -> dict[str, Any]:
+        """What result.json holds."""
+        return dict(self._record)
+
+    @property
+    def density(self) -> Density:
+        """The density that was solved: rescaled to `electrons`, and a radial table if it is spherical."""
+        return self._solution.problem.density
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        dim = self.density.dim
+        if shape[-1:] != (dim,):
+            raise InputError(f"Points must have the shape (..., {dim}) for this density, not {tuple(shape)}.")
+
+    def potential(self, points: Any) -> Tensor:
+        """v at points (..., dim) -> (...). It is differentiable, and tends to (N - 1) / |r|."""
+        problem, potential = self._solution.problem, self._solution.potential
+        x = points if isinstance(points, Tensor) else torch.from_numpy(as_array(points, "points"))
+        self._check_shape(x.shape)
+        inner = (x.to(problem.device, torch.float64) - problem.tensor(problem.origin)) / problem.length
+        values = torch.cat([potential(part) for part in inner.reshape(-1, problem.dim).split(2**13)])
+        return (values.view(x.shape[:-1]) / problem.length).to(x.device)
+
+    def _minima(self, points: Any) -> Array:
+        """Pinned minima (..., N, dim) in the solver's frame."""
+        solution, problem, points = self._solution, self._solution.problem, as_array(points, "points")
+        self._check_shape(points.shape)
+        flat = problem.inward(points.reshape(-1, problem.dim))
+        x = np.repeat(flat[:, None], problem.electrons, 1)
+        adversary, rng = build_adversary("auto", problem, solution.potential), np.random.default_rng(0)
+        for start in range(0, len(flat) * (problem.electrons > 1), SEARCH_BATCH):
+            part = flat[start : start + SEARCH_BATCH]
+            copies = max(1, 64 // len(part))  # a few points get more restarts, at no cost in time
+            nodes = problem.symmetry.fold(part).repeat(copies, 0)
+            search = PinnedSearch(problem, adversary, nodes, solution.donors, rng)
+            for _ in range(SEARCH_ROUNDS):
+                search.restart()
+            best = search.value.reshape(-1, copies).argmin(1) + copies * np.arange(len(part))
+            x[start : start + len(part), 1:] = search.polish()[best, 1:] @ problem.symmetry.frames(part)
+        return x.reshape(*points.shape[:-1], problem.electrons, problem.dim)
+
+    def comotion(self, points: Any) -> Tensor:
+        """Where all electrons are when one is at each point: (M, dim) -> (M, N, dim), the given point first."""
+        x = self._solution.problem.outward(self._minima(points))
+        x[..., 0, :] = as_array(points, "points")
+        return torch.from_numpy(x)
+
+    def slack(self, points: Any) -> Tensor:
+        """s(r), the least of c - sum v with an electron pinned at each point: (M, dim) -> (M,)."""
+        problem, x = self._solution.problem, self._minima(points)
+        return slack(problem.interaction, self._solution.potential, problem.tensor(x)).cpu() / problem.length
+
+    def plan(self) -> tuple[Tensor, Tensor]:
+        """The plan behind `upper`: configurations (K, N, dim) and weights (K,) that sum to 1.
+
+        For a spherical density, each configuration stands for all its rotations.
+        """
+        problem, plan = self._solution.problem, self._solution.plan
+        images = problem.symmetry.unfold(plan.x, np.random.default_rng(0))
+        weights = np.tile(plan.weights / len(images), len(images))
+        return torch.from_numpy(problem.outward(np.concatenate(images))), torch.from_numpy(weights)

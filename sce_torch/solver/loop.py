@@ -1,0 +1,251 @@
+"""The solver. A cycle is: fresh nodes, some steps of ascent, a check of both bounds, and a refit.
+
+Only the stop depends on the clock, so a run with time to spare repeats exactly.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from sce_torch.ascent import build_ascent
+from sce_torch.ascent.base import Ascent, Cycle, Step
+from sce_torch.ascent.refit import fit, slack_targets
+from sce_torch.bounds.audit import Audit
+from sce_torch.bounds.plan import Plan
+from sce_torch.config.schema import Settings
+from sce_torch.potentials import build_potential
+from sce_torch.potentials.neural import Neural
+from sce_torch.problem import Problem, SpatialProblem
+from sce_torch.ranks import Ranks
+from sce_torch.solver.bracket import Assessor, Bracket, bracket
+from sce_torch.solver.clock import Clock
+from sce_torch.solver.setup import audit_adversary, grown, largest_sizes, resolve_tolerance, stated_size
+from sce_torch.solver.start import first_state, refit_steps
+from sce_torch.solver.state import Candidate, Solution, State, Status
+
+TRAINING, CHECK, REFIT, FINAL, AGAIN = range(1, 6)  # parts of the keys of random streams
+MOST_FAILURES = 3
+NUMERICAL_FAULTS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError)
+
+
+class Check(NamedTuple):
+    """The end of a cycle, for display."""
+
+    bracket: Bracket
+    audit: Audit
+    candidate: Candidate
+
+
+class Solver:
+    """Call `begin_cycle`, `step` until `cycle_done`, and `end_cycle`, until there is a `solution`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        ranks: Ranks | None = None,
+        state: State | None = None,
+        warm: Solution | None = None,
+        started: float | None = None,
+    ) -> None:
+        self.problem, self.settings, self.ranks = problem, settings, ranks or Ranks()
+        self.clock = Clock(settings.max_seconds, self.ranks, started)
+        self.tolerance = resolve_tolerance(problem, settings)
+        self.most = largest_sizes(problem, settings, self.ranks.count)
+        self.state = state or first_state(problem, settings, self.most, self.ranks, warm)
+        self.assessor = Assessor(
+            problem, audit_adversary(settings), self.ranks, self.tolerance * self.state.scale
+        )
+        self.solution: Solution | None = None
+        self.ascent: Ascent | None = None
+        self.cycle_done, self._earlier = False, self.state.seconds
+        self._stop, self._failed = False, False
+
+    def _key(self, part: int) -> tuple[int, ...]:
+        return self.settings.seed, self.state.cycle, part
+
+    def _out_of_cycles(self) -> bool:
+        most = self.settings.max_cycles
+        return self.problem.electrons == 1 or (most is not None and self.state.cycle >= most)
+
+    def stop(self) -> None:
+        """End the run at the end of this cycle, which takes no more steps."""
+        self._stop = self.cycle_done = True
+
+    def _fail(self, cause: object) -> None:
+        self._failed = self.cycle_done = True
+        message = f"Cycle {self.state.cycle} failed ({cause}); going on from the last good potential."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def begin_cycle(self) -> None:
+        state, self.ascent, self._failed = self.state, None, False
+        self.potential = state.current.potential.copy()  # the state stays as it is until the cycle ends
+        self.cycle_done = self._out_of_cycles() or self._stop
+        if self.cycle_done:
+            return
+        cycle = Cycle(
+            self.problem,
+            self.potential,
+            self.settings.adversary.kind,
+            self.ranks,
+            state.cycle,
+            self._key(TRAINING),
+            state.sizes.nodes,
+            state.current.donors,
+            self.assessor.precision,
+        )
+        self.clock.calibrate(self.assessor, state.current, state.sizes)
+        if self.clock.must_stop():
+            return self.stop()
+        try:
+            self.ascent = build_ascent(self.settings.optimizer, cycle)
+        except NUMERICAL_FAULTS as error:
+            self._fail(error)
+
+    def step(self) -> Step | None:
+        """One step of ascent; None if it failed."""
+        assert self.ascent is not None
+        try:
+            with self.clock.timing("step"):
+                step = self.ascent.step()
+            if not (math.isfinite(step.value) and self.potential.head.isfinite().all()):
+                raise FloatingPointError("a step gave a NaN")
+        except NUMERICAL_FAULTS as error:
+            self._fail(error)
+            return None
+        self.state.steps += 1
+        self.cycle_done = self.ascent.done
+        if self.clock.must_stop():
+            self.stop()
+        return step
+
+    def end_cycle(self) -> Check | None:
+        state, check = self.state, None
+        if self.ascent is not None and not self._failed:
+            try:
+                check = self._check(self.ascent)
+                self._decide(check)
+            except NUMERICAL_FAULTS as error:
+                self._fail(error)
+        if self._failed:
+            state.current, state.failures = state.best, state.failures + 1
+        if self.ascent is not None or self._failed:
+            state.cycle += 1
+        self.ascent = None
+        if self.solution is None and (self._stop or self._out_of_cycles() or state.failures > MOST_FAILURES):
+            self._finish(*self._final(), "budget")
+        state.seconds = self._earlier + self.clock.elapsed()
+        return check
+
+    def _score(self, found: Audit) -> float:
+        return found.lower_paper if self.settings.optimizer.kind == "nelder_mead" else found.lower
+
+    def _check(self, ascent: Ascent) -> Check:
+        state, donors, spatial = self.state, ascent.donors(), isinstance(self.problem, SpatialProblem)
+        depth = self.assessor.depth(state.sizes, False)
+        depth = depth._replace(deadline=self.clock.training_deadline())
+        with self.clock.timing("check"):
+            found = self.assessor.lower(self.potential, donors, depth, (*self._key(CHECK), 0))
+            if not math.isfinite(found.lower):
+                raise FloatingPointError("the audit gave a NaN")
+        with self.clock.timing("plan"):
+            size = state.sizes.plan // 2 if spatial else state.sizes.plan
+            plan = self.assessor.upper(
+                self.potential, donors, found, size, (*self._key(CHECK), 1), depth.deadline
+            )
+        candidate = Candidate(
+            self.potential, np.concatenate([donors, found.x, found.others]), self._score(found)
+        )
+        return Check(bracket(found, plan), found, candidate)
+
+    def _decide(self, check: Check) -> None:
+        """Finish if the bracket is narrow or will narrow no more; else prepare the next cycle."""
+        state, found, upper = self.state, check.audit, check.bracket.upper
+        gain = check.candidate.score - state.best.score
+        state.current = check.candidate
+        if gain > 0:
+            state.best = check.candidate
+        if self._stop:
+            return
+        paper = self.settings.optimizer.kind == "nelder_mead"
+        width = upper - (check.bracket.lower if paper else state.best.score)
+        state.widths.append(min([width, *state.widths]))
+        excess = state.widths[-1] - self.tolerance * upper
+        can_grow = state.sizes.potential < self.most.potential
+        if stated_size(self.settings) == 0 or paper:
+            stalled = gain < 0.1 * self.assessor.precision
+        else:
+            stalled = (
+                not can_grow
+                and len(state.widths) > 3
+                and state.widths[-4] - state.widths[-1] < 0.1 * abs(excess)
+            )
+        if width < 0.9 * self.tolerance * upper or stalled:
+            final, plan = self._final()
+            if bracket(final, plan).gap <= self.tolerance or stalled:
+                return self._finish(final, plan, "ansatz_limit")
+            # The deeper audit found what the check had missed: training goes on from its finds.
+            finds = np.concatenate([state.best.donors, final.x, final.others])
+            state.best = state.current = Candidate(state.best.potential, finds, self._score(final))
+            found, state.widths[-1] = final, plan.cost - final.lower
+        if self.clock.must_stop():
+            return self.stop()
+        slow = len(state.widths) > 1 and state.widths[-2] - state.widths[-1] < 0.5 * excess
+        self._refit(found, slow and stated_size(self.settings) != 0, can_grow and len(state.widths) > 2)
+
+    def _refit(self, found: Audit, grow: bool, grow_potential: bool) -> None:
+        state, problem, settings, old = self.state, self.problem, self.settings, self.state.current.potential
+        potential, before = old.copy(), state.sizes.potential
+        if grow:
+            state.sizes = grown(state.sizes, self.most, grow_potential)
+        if state.sizes.potential > before:
+            rng, state.widths = np.random.default_rng([*self._key(REFIT), 0]), state.widths[-1:]
+            if isinstance(problem, SpatialProblem) and isinstance(potential, Neural):
+                potential = potential.widened(state.sizes.potential - before, rng)
+            else:
+                potential = build_potential(problem, settings.potential, rng, state.sizes.potential)
+        elif stated_size(settings) == 0 or settings.optimizer.kind != "bundle":
+            return
+        x, slack, weights = map(problem.tensor, (found.x, found.slack, found.weights))
+        aim = slack_targets(problem.interaction, old, x, slack, weights, found.offset, self.ranks)
+        with self.clock.timing("refit"):
+            fit(potential, aim, refit_steps(problem), self.ranks, self.ranks.generator(*self._key(REFIT)))
+        state.current = Candidate(potential, state.current.donors, -math.inf)
+
+    def _final(self, part: int = FINAL) -> tuple[Audit, Plan]:
+        best, state = self.state.best, self.state
+        donors = (
+            best.donors
+            if state.current.donors is best.donors
+            else np.concatenate([best.donors, state.current.donors])
+        )
+        self.clock.calibrate(self.assessor, best, state.sizes)
+        share, deadline = self.clock.final_share(), self.clock.deadline
+        return self.assessor.final(best.potential, donors, state.sizes, self._key(part), share, deadline)
+
+    def _finish(self, found: Audit, plan: Plan, otherwise: Status) -> None:
+        result, best = bracket(found, plan), self.state.best
+        result.check_order(self.problem.length)
+        status: Status = "tolerance" if result.gap <= self.tolerance else otherwise
+        donors = np.concatenate([best.donors, found.x, found.others])
+        seconds = self._earlier + self.clock.elapsed()
+        self.solution = Solution(
+            self.problem, best.potential, donors, result, self.assessor.whole(plan), status, seconds
+        )
+
+    def evaluate(self, status: Status) -> Solution:
+        """The bounds of the best potential on nodes that no run has used, without training."""
+        self._finish(*self._final(AGAIN), "budget" if status == "tolerance" else status)
+        assert self.solution is not None
+        return self.solution
+
+    def run(self) -> Solution:
+        while self.solution is None:
+            self.begin_cycle()
+            while not self.cycle_done:
+                self.step()
+            self.end_cycle()
+        return self.solution

@@ -1,0 +1,91 @@
+"""A run's directory. An earlier run is never overwritten, and every file is replaced atomically."""
+
+import contextlib
+import itertools
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any, Self
+
+from filelock import FileLock, Timeout
+
+from sce_torch.config import yaml_text
+from sce_torch.config.schema import Config
+from sce_torch.errors import InputError
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """After a kill or a full disk, `path` holds the old content or the new, never a part."""
+    temporary = path.with_name(f".{path.name}.partial")
+    try:
+        with temporary.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        temporary.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def check_free(out: Path, resume: bool) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file, so it cannot be the run's directory.")
+    is_run = (out / "checkpoints").is_dir()
+    if is_run and not resume:
+        raise InputError(
+            f"{out} already holds a run; pass --resume to go on with it, or choose another --out."
+        )
+    for name in ("config.yaml", "result.json") if not is_run else ():
+        if (out / name).exists():
+            raise InputError(
+                f"{out} already holds a {name}, which a run would overwrite; choose another --out."
+            )
+
+
+class RunDirectory:
+    """A context that owns the directory: a second process that asks for it is refused."""
+
+    def __init__(self, out: str | Path | None, resume: bool = False, name: str = "run") -> None:
+        try:
+            self.path = self._fresh(name) if out is None else Path(out).expanduser()
+            check_free(self.path, resume)
+            (self.path / "checkpoints").mkdir(parents=True, exist_ok=True)
+            self._lock = FileLock(self.path / "checkpoints" / ".lock", timeout=0)
+            with contextlib.suppress(NotImplementedError):  # some cluster file systems have no locks
+                self._lock.acquire()
+        except Timeout:
+            raise InputError(f"{self.path} is in use by a run that is still going.") from None
+        except OSError as error:
+            raise InputError(
+                f"The run's directory {error.filename} cannot be made: {error.strerror}."
+            ) from error
+
+    @staticmethod
+    def _fresh(name: str) -> Path:
+        stamp = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+        Path("runs").mkdir(exist_ok=True)
+        for k in itertools.count(1):
+            path = Path("runs", stamp if k == 1 else f"{stamp}-{k}")
+            with contextlib.suppress(FileExistsError):
+                path.mkdir()
+                break
+        return path
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def write_config(self, config: Config) -> None:
+        write_atomically(self.path / "config.yaml", yaml_text.dump(config.model_dump(mode="json")).encode())
+
+    def write_checkpoint(self, name: str, content: bytes) -> None:
+        write_atomically(self.path / "checkpoints" / f"{name}.ckpt", content)
+
+    def write_result(self, record: dict[str, Any]) -> None:
+        write_atomically(
+            self.path / "result.json", (json.dumps(record, indent=2, allow_nan=False) + "\n").encode()
+        )

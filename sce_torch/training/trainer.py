@@ -1,0 +1,112 @@
+"""Building Lightning's trainer from the config's `trainer` section, and running the fit."""
+
+import inspect
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+import lightning.pytorch as pl
+import torch
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.utils.tensorboard import SummaryWriter
+
+from sce_torch.config.loading import suggestion
+from sce_torch.errors import InputError
+from sce_torch.storage.checkpoint import Checkpoint
+from sce_torch.storage.directory import RunDirectory
+from sce_torch.training.callbacks import Board, Checkpoints, Observer, Progress
+from sce_torch.training.module import DualModule
+
+SILENCE = timedelta(minutes=10)  # a rank that does not answer for this long is lost
+RESERVED = ("callbacks", "plugins", "barebones", "default_root_dir")
+
+
+class SharedNodes(DDPStrategy):
+    """DDP's launcher and process group. The solver sums across ranks itself, so the module is not wrapped."""
+
+    def configure_ddp(self) -> None:
+        pass
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide Lightning's advice on models and data loaders, and undo what it does to the process."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels, threads, environment = (
+        [logger.level for logger in loggers],
+        torch.get_num_threads(),
+        dict(os.environ),
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels):
+                logger.setLevel(level)
+            torch.set_num_threads(threads)
+            for name in set(os.environ) - set(environment):
+                del os.environ[name]
+
+
+class Session:
+    """One fit. Making it checks the options; nothing is started or written until `fit`."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        known = [name for name in inspect.signature(pl.Trainer).parameters if name not in RESERVED]
+        for key in options:
+            if key not in known:
+                raise InputError(f"Unknown key 'trainer.{key}'; {suggestion(key, known)}")
+        options = {"accelerator": "cpu", "devices": 1, "num_nodes": 1} | options
+        if str(options.pop("precision", 64)) not in ("64", "64-true") or options["accelerator"] == "mps":
+            raise InputError("The bounds need float64, so trainer.precision and Apple's MPS cannot be used.")
+        self.board, self.progress = options.pop("logger", True), options.pop("enable_progress_bar", True)
+        if options.pop("strategy", "auto") not in ("auto", "ddp"):
+            raise InputError("trainer.strategy must be auto or ddp.")
+        if options["devices"] == 1 and options["num_nodes"] == 1 and "TORCHELASTIC_RUN_ID" in os.environ:
+            options["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])  # torchrun has said how many
+            options["num_nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
+        elif "TORCHELASTIC_RUN_ID" in os.environ and isinstance(options["devices"], int):
+            options["num_nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
+        several = options["devices"] != 1 or options["num_nodes"] != 1
+        fixed = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        fixed |= {"enable_model_summary": False, "use_distributed_sampler": False}
+        try:
+            with _quiet():
+                strategy = SharedNodes(timeout=SILENCE) if several else "auto"
+                self.trainer = pl.Trainer(strategy=strategy, **{"max_epochs": -1} | options | fixed)
+        except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"Lightning refuses the trainer settings: {str(error).splitlines()[0]}"
+            ) from error
+
+    @property
+    def leads(self) -> bool:
+        """Rank 0 reads the density and owns the run's directory."""
+        return self.trainer.is_global_zero
+
+    def fit(
+        self, checkpoint: Checkpoint | None, directory: RunDirectory | None, started: float
+    ) -> Checkpoint:
+        observers: list[Observer] = [Progress()] if self.progress and self.leads else []
+        writer = SummaryWriter(str(directory.path), flush_secs=2) if directory and self.board else None
+        observers += ([Checkpoints(directory)] if directory else []) + ([Board(writer)] if writer else [])
+        self.trainer.callbacks.extend(observers)  # type: ignore[attr-defined]
+        module = DualModule(checkpoint, started)
+        try:
+            with _quiet():
+                self.trainer.fit(module)
+                finished = module.conclude()
+            for observer in observers:
+                observer.concluded(finished)
+        finally:
+            if writer:
+                writer.close()
+        return finished
