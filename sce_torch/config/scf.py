@@ -1,10 +1,13 @@
 """The settings of `sce-torch scf`, and their defaults."""
 
-from typing import Literal
+import math
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from sce_torch.config.fields import Real, Section, Whole
+
+MOST_FUNCTIONS = 1200  # in the wire's Hermite basis
 
 
 class ScfConfig(Section):
@@ -14,3 +17,18 @@ class ScfConfig(Section):
     gga: str = "pbe"
     # The wire
     potential: Literal["dual", "comotion"] = "dual"
+    mixing: Literal["newton", "linear"] = "newton"
+    share: Real = Field(0.1, gt=0, le=1)  # of the output density, in linear mixing
+    start: Literal["trap", "convolved"] = "trap"  # stretched oscillator orbitals, or the paper's start
+    basis: Annotated[Whole, Field(ge=4, le=MOST_FUNCTIONS)] | None = None  # None: grows until converged
+    tolerance: Annotated[Real, Field(gt=0, lt=1)] | None = None  # on int |rho_out - rho_in| / N
+
+    @model_validator(mode="after")
+    def _start_has_no_orbitals(self) -> Self:
+        if self.start == "convolved" and self.mixing != "linear":
+            raise ValueError("needs mixing=linear for the convolved start, which has no orbitals")
+        return self
+
+    def residual_limit(self, gap: float) -> float:
+        """`tolerance`, or what a bracket of this relative width resolves: it is quadratic in v's error."""
+        return self.tolerance or (1e-6 if self.potential == "comotion" else 0.3 * math.sqrt(gap))

@@ -19,6 +19,7 @@ class Snapshot(NamedTuple):
     problem: Problem
     state: State
     loop: dict[str, Any]  # arrays and plain types
+    solution: Solution | None = None  # for that density, if the loop has one
 
 
 class Ending(NamedTuple):

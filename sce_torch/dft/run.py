@@ -33,15 +33,73 @@ def _build_loop(config: Config, snapshot: Snapshot | None) -> Loop:
     return MoleculeLoop(config, snapshot)
 
 
-def _stored(config: Config, out: str | None) -> Checkpoint | None:
-    stored = stored_checkpoint(out)
-    if stored is not None:
-        if stored.scf is None:
-            raise InputError("This is not a self-consistent run; resume it with the command train.")
-        limit = stored.config.scf.model_copy(update={"max_iterations": config.scf.max_iterations})
-        stored.config = stored.config.model_copy(update={"scf": limit})
-        check_same_settings(stored, config, ("density", "potential", "symmetry", "scf"))
-    return stored
+def _resumed(stored: Checkpoint, config: Config) -> tuple[Snapshot, dict[str, Any]]:
+    """Where the loop stood, and its progress. The limits and tolerances may have changed."""
+    if stored.scf is None or stored.state is None:
+        raise InputError("This is not a self-consistent run; resume it with the command train.")
+    before, progress = stored.config, stored.scf["progress"]
+    if config.tolerance != before.tolerance or config.scf.tolerance != before.scf.tolerance:
+        progress["converged"] = False
+    free = config.scf.model_dump(include={"max_iterations", "tolerance", "share"})
+    stored.config = before.model_copy(update={"scf": before.scf.model_copy(update=free)})
+    check_same_settings(stored, config, ("density", "potential", "symmetry", "scf"))
+    return Snapshot(stored.problem, stored.state, stored.scf["loop"], stored.solution), progress
+
+
+def _log(board: SummaryWriter, step: Iteration, count: int) -> None:
+    for name in "total_energy", "vee_sce", "residual":
+        board.add_scalar(f"scf/{name}", getattr(step, name), count)
+    print(f"iteration {count}: E = {step.total_energy:.8f}  residual {step.residual:.1e}", file=sys.stderr)
+
+
+class _Run:
+    """A loop with its clock and its progress."""
+
+    def __init__(self, config: Config, stored: Checkpoint | None, started: float) -> None:
+        self.progress: dict[str, Any] = {"iterations": 0, "converged": False, "seconds": 0.0, "history": []}
+        snapshot = None
+        if stored is not None:
+            snapshot, self.progress = _resumed(stored, config)
+        self.config, self.loop = config, _build_loop(config, snapshot)
+        self._origin = started - self.progress["seconds"]
+        self._deadline = started + 0.97 * (config.max_seconds or math.inf) - 0.5  # the rest is for files
+
+    def _left(self, share: float) -> float | None:
+        return None if self._deadline == math.inf else max(share * (self._deadline - time.monotonic()), 0.1)
+
+    def _checkpoint(self, at: Snapshot) -> Checkpoint:
+        hartree = hartree_energy(at.problem.density, build_interaction(self.config))
+        self.progress["seconds"] = time.monotonic() - self._origin
+        scf = {"progress": self.progress, "loop": at.loop}
+        return Checkpoint(self.config, at.problem, hartree, at.state, at.solution, scf=scf)
+
+    def iterate(self, directory: RunDirectory, board: SummaryWriter) -> None:
+        progress, saved, took = self.progress, -math.inf, 0.0
+        while not progress["converged"] and progress["iterations"] < self.config.scf.max_iterations:
+            began = time.monotonic()
+            if took and began + 3 * took + 2 > self._deadline:  # keep time for the final audit
+                break
+            step = self.loop.iterate(self._left(0.5))
+            took = time.monotonic() - began
+            progress |= {"iterations": progress["iterations"] + 1, "converged": bool(step.converged)}
+            progress["history"].append([step.total_energy, step.vee_sce, step.residual])
+            if time.monotonic() > saved + CHECKPOINT_SECONDS:
+                _save(directory, self._checkpoint(self.loop.snapshot()))
+                saved = time.monotonic()
+            _log(board, step, progress["iterations"])
+
+    def finish(self, directory: RunDirectory) -> dict[str, Any]:
+        last = self.loop.snapshot()
+        _save(directory, self._checkpoint(last))
+        solution, state, energy, eigenvalues = self.loop.finish(self._left(1.0))
+        checkpoint = self._checkpoint(Snapshot(solution.problem, state, last.loop, solution))
+        record = checkpoint.record = summarise(solution, checkpoint.hartree_energy)
+        record |= {name: self.progress[name] for name in ("iterations", "converged", "seconds")}
+        record |= {"total_energy": float(energy), "vee_sce": (record["lower"] + record["upper"]) / 2}
+        record["eigenvalues"] = [float(value) for value in eigenvalues]
+        _save(directory, checkpoint)
+        directory.write_result(record)
+        return record
 
 
 def _save(directory: RunDirectory, checkpoint: Checkpoint) -> None:
@@ -51,78 +109,28 @@ def _save(directory: RunDirectory, checkpoint: Checkpoint) -> None:
 
 
 def run_scf(
-    config: Config, out: str | None, resume: bool, name: str, started: float
+    config: Config, out: str | Path | None, resume: bool, name: str, started: float
 ) -> tuple[dict[str, Any], Path]:
     """Returns the contents of result.json, and the run's directory."""
     if config.trainer != {"devices": 1}:
         raise InputError("scf runs in one process, and takes no trainer settings.")
-    stored = _stored(config, out) if resume else None
-    progress: dict[str, Any] = {"iterations": 0, "converged": False, "seconds": 0.0}
-    snapshot = None
-    if stored is not None and stored.scf is not None and stored.state is not None:
-        progress, snapshot = (
-            stored.scf["progress"],
-            Snapshot(stored.problem, stored.state, stored.scf["loop"]),
-        )
-    loop, earlier = _build_loop(config, snapshot), progress["seconds"]
-    deadline = started + 0.97 * (config.max_seconds or math.inf)
-
-    def left(share: float) -> float | None:
-        return None if deadline == math.inf else max(share * (deadline - time.monotonic()), 0.1)
-
-    def checkpoint_of(snapshot: Snapshot) -> Checkpoint:
-        progress["seconds"] = earlier + time.monotonic() - started
-        hartree = hartree_energy(snapshot.problem.density, build_interaction(config))
-        return Checkpoint(
-            config,
-            snapshot.problem,
-            hartree,
-            snapshot.state,
-            scf={"progress": progress, "loop": snapshot.loop},
-        )
-
-    with (
-        RunDirectory(out, resume, name) as directory,
-        SummaryWriter(str(directory.path), flush_secs=2) as board,
-    ):
+    stored = stored_checkpoint(out) if resume else None
+    run = _Run(config, stored, started)
+    with RunDirectory(out, resume, name) as directory:
         directory.write_config(config)
-        board.add_text("settings", f"```\n{yaml_text.dump(config.model_dump(mode='json'))}```")
-        saved, took = -math.inf, 0.0
-        while not progress["converged"] and progress["iterations"] < config.scf.max_iterations:
-            began = time.monotonic()
-            if saved > -math.inf and began + 3 * took + 2 > deadline:  # keep time for the final audit
-                break
-            step = loop.iterate(left(0.5))
-            took = time.monotonic() - began
-            progress |= {"iterations": progress["iterations"] + 1, "converged": bool(step.converged)}
-            _log(board, step, progress["iterations"])
-            if time.monotonic() > saved + CHECKPOINT_SECONDS:
-                _save(directory, checkpoint_of(loop.snapshot()))
-                saved = time.monotonic()
-
-        last = loop.snapshot()
-        ending = loop.finish(left(1.0))
-        checkpoint = checkpoint_of(Snapshot(ending.solution.problem, ending.state, last.loop))
-        record = summarise(ending.solution, checkpoint.hartree_energy) | progress
-        record |= {
-            "total_energy": float(ending.total_energy),
-            "vee_sce": (record["lower"] + record["upper"]) / 2,
-        }
-        record |= {"eigenvalues": [float(value) for value in ending.eigenvalues]}
-        checkpoint.solution, checkpoint.record = ending.solution, record
-        _save(directory, checkpoint)
-        directory.write_result(record)
-    if not progress["converged"]:
+        if stored and stored.record and stored.record["status"] != "budget" and run.progress["converged"]:
+            directory.write_result(stored.record)  # the run had ended already
+            return stored.record, directory.path
+        again = run.progress["iterations"] + 1 if stored else None  # hides what a killed run logged later
+        with SummaryWriter(str(directory.path), purge_step=again, flush_secs=2) as board:
+            board.add_text("settings", f"```\n{yaml_text.dump(config.model_dump(mode='json'))}```")
+            run.iterate(directory, board)
+        record = run.finish(directory)
+    if not record["converged"]:
         warnings.warn(
-            f"The loop did not converge in {progress['iterations']} iterations; the bounds hold for its last density. "
-            "Go on with --resume and a larger scf.max_iterations or max_seconds.",
+            f"The loop did not converge in {record['iterations']} iterations; the bounds hold for its last "
+            "density. Go on with --resume and a larger scf.max_iterations or max_seconds.",
             RuntimeWarning,
             stacklevel=2,
         )
     return record, directory.path
-
-
-def _log(board: SummaryWriter, step: Iteration, count: int) -> None:
-    for name in "total_energy", "vee_sce", "residual":
-        board.add_scalar(f"scf/{name}", getattr(step, name), count)
-    print(f"iteration {count}: E = {step.total_energy:.8f}  residual {step.residual:.1e}", file=sys.stderr)

@@ -1,0 +1,107 @@
+"""From a density and its potential to the next density: the paper's linear mixing, or Newton's method."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sce_torch.arrays import Array
+from sce_torch.dft.hermite import Hermite, diagonalise, hermite_functions
+from sce_torch.dft.wire_comotion import Comotion
+from sce_torch.interactions import Wire
+
+LARGEST_ANGLE = 0.5  # of a rotation of the orbitals
+HALVINGS = 20
+
+
+class Guess(NamedTuple):
+    """A density on a basis's grid. After linear mixing it is an ensemble's, not that of `orbitals`."""
+
+    rho: Array
+    core_energy: float  # kinetic and in the trap
+    orbitals: Array  # (size, size), orthogonal; the occupied ones first
+
+
+def filled(basis: Hermite, orbitals: Array) -> Guess:
+    return Guess(basis.density(orbitals), basis.expectation(basis.core, orbitals), orbitals)
+
+
+def regridded(guess: Guess, old: Hermite, new: Hermite) -> Guess:
+    """The same in a larger basis."""
+    orbitals = np.eye(new.size)
+    orbitals[: old.size, : old.size] = guess.orbitals
+    rho = np.interp(new.x, old.x, guess.rho, 0, 0)
+    return Guess(rho * (new.electrons / (new.step * rho.sum())), guess.core_energy, orbitals)
+
+
+def _distance(basis: Hermite, one: Guess, other: Guess) -> float:
+    return float(basis.step * np.abs(one.rho - other.rho).sum() / basis.electrons)
+
+
+def linear(basis: Hermite, guess: Guess, v: Array, share: float) -> tuple[Guess, float]:
+    """The next guess, with `share` of the output density, and the residual int |output - input| / N."""
+    output = filled(basis, diagonalise(basis.fock(v))[1])
+    rho = guess.rho + share * (output.rho - guess.rho)
+    energy = guess.core_energy + share * (output.core_energy - guess.core_energy)
+    return Guess(rho, energy, output.orbitals), _distance(basis, output, guess)
+
+
+def _canonical(basis: Hermite, orbitals: Array, fock: Array) -> Array:
+    """The same density, with the operator diagonal among orbitals of one parity and occupation."""
+    orbitals, kinds = orbitals.copy(), 2 * basis.occupations + np.arange(basis.size) % 2
+    for kind in np.unique(kinds):
+        block = orbitals[:, kinds == kind]
+        orbitals[:, kinds == kind] = block @ np.linalg.eigh(block.T @ fock @ block)[1]
+    return orbitals
+
+
+def _angles(basis: Hermite, orbitals: Array, fock: Array, model: Comotion) -> tuple[Array, float]:
+    """Newton's rotation (size, size), and the energy's slope along it.
+
+    The Hessian is the diagonal of level gaps plus the SCE kernel. Products of orbitals lie in a space of
+    only `size` Hermite functions, so the kernel's part is solved there, by Woodbury's identity.
+    """
+    f, index, fock = basis.occupations, np.arange(basis.size), orbitals.T @ fock @ orbitals
+    i, a = np.nonzero((f[:, None] > f) & ((index[:, None] + index) % 2 == 0))
+    gradient, levels = 2 * (f[i] - f[a]) * fock[i, a], fock.diagonal()
+    gaps = 2 * (f[i] - f[a]) * (np.hypot(levels[a] - levels[i], 2 * fock[i, a]) + 1e-6 * basis.omega)
+
+    narrow = basis.scale / math.sqrt(2)
+    space = hermite_functions(basis.x / narrow, 2 * basis.size)[:, ::2] / math.sqrt(narrow)
+    stride = len(basis.x) // (6 * basis.size)  # enough points to integrate the products exactly
+    coarse, values = stride * basis.step * space[::stride].T, basis.values[::stride] @ orbitals
+    products = [coarse @ (values[:, [k]] * values[:, a[i == k]]) for k in range(basis.occupied)]
+    changes = 2 * (f[i] - f[a]) * np.concatenate(products, 1)
+    kernel, response = model.kernel(space), changes / gaps
+    screening = np.eye(basis.size) + kernel @ (response @ changes.T)
+    step = response.T @ np.linalg.solve(screening, kernel @ (response @ gradient)) - gradient / gaps
+    angles = np.zeros_like(orbitals)
+    angles[a, i], angles[i, a] = step, -step
+    return angles, float(gradient @ step)
+
+
+def _rotated(basis: Hermite, orbitals: Array, angles: Array) -> Guess:
+    one = np.eye(basis.size)
+    return filled(basis, orbitals @ np.linalg.solve(one - angles / 2, one + angles / 2))
+
+
+def newton(basis: Hermite, guess: Guess, v: Array, interaction: Wire, noise: float) -> tuple[Guess, float]:
+    """The next guess by a rotation of the orbitals, and the residual: how far the full step moves rho.
+
+    Where the loop ends depends on `v` alone. The co-motion functions give the Hessian, and the energy
+    that a step must lower, to within `noise`. No level gap needs to be large, since no orbital is refilled.
+    """
+    fock = basis.fock(v)
+    orbitals = _canonical(basis, guess.orbitals, fock)
+    guess = filled(basis, orbitals)
+    model = Comotion(basis.x, guess.rho, basis.electrons, interaction)
+    angles, slope = _angles(basis, orbitals, fock, model)
+    residual = _distance(basis, _rotated(basis, orbitals, angles), guess)
+    energy = guess.core_energy + model.energy
+    longest = LARGEST_ANGLE / max(float(np.linalg.norm(angles, axis=0).max()), LARGEST_ANGLE)
+    for length in longest * 0.5 ** np.arange(HALVINGS):
+        trial = _rotated(basis, orbitals, length * angles)
+        found = trial.core_energy + Comotion(basis.x, trial.rho, basis.electrons, interaction).energy
+        if found <= energy + 0.2 * length * slope + noise + 1e-10 * energy:
+            return trial, residual
+    return guess, residual

@@ -1,0 +1,146 @@
+"""The wire's Kohn-Sham equations, for a potential from any source: the start, the steps and the basis."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.signal import fftconvolve
+
+from sce_torch.arrays import Array
+from sce_torch.config.scf import MOST_FUNCTIONS, ScfConfig
+from sce_torch.config.schema import WireConfig
+from sce_torch.densities.tables import Line, line
+from sce_torch.dft.hermite import GROWTH, Hermite, diagonalise, hermite_functions, occupations
+from sce_torch.dft.wire_comotion import Comotion
+from sce_torch.dft.wire_mixing import Guess, filled, linear, newton, regridded
+from sce_torch.errors import InputError
+from sce_torch.interactions import Wire
+
+Field = Callable[[Array], Array]  # a potential at coordinates, in hartree and bohr
+BASIS_ERROR = 1e-7  # of the energy: the basis grows while a larger one gains more
+NEARLY = 0.02  # the residual below which the basis is checked
+TAIL = 5.0  # how far orbitals reach past their turning points, in units of the trap
+
+
+def _dilation(electrons: int, omega: float, interaction: Wire) -> float:
+    """The factor by which the trap's own orbitals must stretch to have the least energy."""
+    count = (electrons + 1) // 2
+    t, f = np.linspace(-1, 1, 512) * (math.sqrt(2 * count) + TAIL), occupations(electrons, count)
+    rho, core = np.square(hermite_functions(t, count)) @ f, omega * f @ (np.arange(count) + 0.5)
+
+    def energy(logarithm: float) -> float:
+        x = t * math.exp(logarithm) / math.sqrt(omega)
+        return core * math.cosh(2 * logarithm) + Comotion(x, rho, electrons, interaction).energy
+
+    return math.exp(minimize_scalar(energy, bounds=(0, 12), options={"xatol": 0.01}).x)
+
+
+class WireModel:
+    """`guess` is the density whose potential `advance` expects next."""
+
+    def __init__(self, wire: WireConfig, scf: ScfConfig, state: dict[str, Any] | None = None) -> None:
+        self.scf, self.interaction = scf, Wire(wire.b)
+        electrons, omega = wire.electrons, 4 / wire.L**2
+        if state is not None:
+            self.basis = Hermite(len(state["orbitals"]), state["scale"], omega, electrons)
+            self.guess = Guess(*(state[name] for name in Guess._fields))
+            return
+        stretch, turning = _dilation(electrons, omega, self.interaction), math.sqrt(electrons)
+        reach, momentum = stretch * turning + TAIL, 2 * (turning / stretch + TAIL)
+        size = scf.basis or math.ceil(reach * momentum / 2)
+        if size < (electrons + 1) // 2 + 2:
+            raise InputError(
+                f"scf.basis must be at least {(electrons + 1) // 2 + 2} for {electrons} electrons."
+            )
+        if size > MOST_FUNCTIONS:
+            raise InputError(
+                f"This wire needs about {size} Hermite functions, above the limit of {MOST_FUNCTIONS}; "
+                "lower density.L or density.electrons."
+            )
+        self.basis = Hermite(size, math.sqrt(reach / momentum / omega), omega, electrons)
+        self.guess = filled(self.basis, diagonalise(self.basis.oscillator(omega / stretch**2))[1])
+
+    def state(self) -> dict[str, Any]:
+        return self.guess._asdict() | {"scale": self.basis.scale}
+
+    def comotion(self) -> Comotion:
+        return Comotion(self.basis.x, self.guess.rho, self.basis.electrons, self.interaction)
+
+    def density(self) -> Line:
+        """The guess as a table, without the far tails, which are round-off."""
+        rho = self.guess.rho
+        cut = int(np.argmax(rho > 1e-18 * rho.max()))
+        x, rho = self.basis.x[cut : len(rho) - cut], rho[cut : len(rho) - cut]
+        return line(x, rho, electrons=self.basis.electrons)
+
+    def eigenvalues(self, v: Field) -> list[float]:
+        return diagonalise(self.basis.fock(v(self.basis.x)))[0][: self.basis.occupied].tolist()
+
+    def basis_error(self, v: Field) -> float:
+        """What a larger basis would gain, relative to the kinetic and trap energy."""
+        return self.basis.truncation(v(self.basis.larger.x)) / self.guess.core_energy
+
+    def check_basis(self, v: Field) -> None:
+        if (error := self.basis_error(v)) > 10 * BASIS_ERROR:
+            warnings.warn(
+                f"{self.basis.size} Hermite functions are too few: half as many again lower the energy by "
+                f"{error * self.guess.core_energy:.1e} hartree. Raise scf.basis.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _step(self, v: Field, noise: float) -> tuple[Guess, float]:
+        if self.scf.mixing == "linear":
+            return linear(self.basis, self.guess, v(self.basis.x), self.scf.share)
+        return newton(self.basis, self.guess, v(self.basis.x), self.interaction, noise)
+
+    def advance(self, v: Field, noise: float = 0.0) -> float:
+        """Move to the next guess, in a larger basis if need be, and return the residual."""
+        guess, residual = self._step(v, noise)
+        if self.scf.basis is None and residual < max(NEARLY, self.scf.tolerance or 0):
+            size = self.basis.size
+            while GROWTH * self.basis.size <= MOST_FUNCTIONS and self.basis_error(v) > BASIS_ERROR:
+                self.guess = regridded(self.guess, self.basis, self.basis.larger)
+                self.basis = self.basis.larger
+            if self.basis.size > size:
+                guess, residual = self._step(v, noise)
+        self.guess = guess
+        return residual
+
+    def smooth(self, length: float) -> Field:
+        """The paper's start: convolve rho with a Gaussian of variance L / 4, and its v with one of L / 6."""
+        basis, exact = self.basis, self.comotion()
+        x, variance = basis.x, length / 4
+        rho = np.maximum(fftconvolve(self.guess.rho, _bell(x[1:] - basis.step / 2, variance), "same"), 0)
+        rho *= basis.electrons / (basis.step * rho.sum())
+        t = np.linspace(-6, 6, 241) * math.sqrt(length / 6)
+
+        def v(points: Array) -> Array:
+            return exact.potential((points[:, None] + t).ravel()).reshape(-1, len(t)) @ _bell(t, length / 6)
+
+        # A mixture of shifted copies has the same kinetic energy, and lies higher in the trap.
+        rise = 0.5 * basis.omega**2 * basis.step * float((rho - self.guess.rho) @ x**2)
+        self.guess = Guess(rho, self.guess.core_energy + rise, self.guess.orbitals)
+        return v
+
+
+def _bell(x: Array, variance: float) -> Array:
+    bell = np.exp(-0.5 * x * x / variance)
+    return bell / bell.sum()
+
+
+def comotion_model(wire: WireConfig, basis: int | None = None) -> WireModel:
+    """The self-consistent solution with the exact potential."""
+    scf = ScfConfig(potential="comotion", basis=basis)
+    model = WireModel(wire, scf)
+    for _ in range(scf.max_iterations):
+        if (residual := model.advance(model.comotion().potential)) < scf.residual_limit(0.0):
+            break
+    else:
+        message = f"The wire's density did not converge: its residual is {residual:.1e}."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    model.check_basis(model.comotion().potential)
+    return model
