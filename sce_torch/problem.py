@@ -19,7 +19,8 @@ from sce_torch.densities.profile import Profile
 from sce_torch.densities.spatial import Spatial
 from sce_torch.densities.stratify import calibrate, stratify
 from sce_torch.densities.symmetry import Symmetry, no_symmetry
-from sce_torch.interactions import Interaction
+from sce_torch.interactions import Interaction, repulsion
+from sce_torch.knots import graded, split_at_kinks, subdivided
 
 Frame = tuple[Array, float]  # the origin and the unit of length
 
@@ -55,9 +56,12 @@ class Problem(ABC):
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """The density's rule, whose weights sum to 1."""
         if level not in self._rules:
-            points, weights = self.density.quadrature(level)
+            points, weights = self._rule(level)
             self._rules[level] = self.inward(points), weights
         return self._rules[level]
+
+    def _rule(self, level: int) -> tuple[Array, Array]:
+        return self.density.quadrature(level)
 
     @abstractmethod
     def nodes(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -71,14 +75,9 @@ class Problem(ABC):
     def scatter(self, nodes: Array, rng: np.random.Generator) -> Array:
         """A random configuration for each node."""
 
+    @abstractmethod
     def far_nodes(self, count: int, rng: np.random.Generator) -> Array:
-        """Nodes from the density's edge out to where v is its tail, and a few in its hollows."""
-        points = self.draw(count, rng)
-        radius = np.linalg.norm(self.draw(4 * count, rng), axis=-1).reshape(count, 4).max(1)
-        radius *= 1.2 * 500 ** (((np.arange(count) + rng.random(count)) / count) ** 2)
-        radius[::8] = rng.random(len(radius[::8])) * 1.2
-        points = points + 0.5 * rng.standard_normal(points.shape)
-        return self.symmetry.fold(points * (radius / np.linalg.norm(points, axis=-1))[:, None])
+        """Nodes where there is next to no density, out to where v is its tail."""
 
 
 class ProfileProblem(Problem):
@@ -89,14 +88,18 @@ class ProfileProblem(Problem):
     def __init__(self, density: Profile, interaction: Interaction, frame: Frame | None = None) -> None:
         symmetry = Symmetry(np.eye(3)[None], spherical=True) if density.dim == 3 else no_symmetry(1)
         super().__init__(density, interaction, symmetry, frame)
-        self._tables: dict[int, Array] = {}
+        self._knots: dict[int, Array] = {}
 
     def coordinate(self, x: Array) -> Array:
         """The solver's coordinate for the density's."""
         return self.inward(self.density.place(x))[..., -1]
 
+    def share(self, x: Array) -> Array:
+        """The share of the density below each of the solver's coordinates."""
+        return self.density.cdf(self.density.coordinate(self.outward(self.on_axis(x))))
+
     def nodes(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        mass, mean, _, _ = self.density.panel_moments(self.density.edges(count, rng.uniform(-0.5, 0.5)))
+        mass, mean, _, _ = self.density.panel_moments(self._panels(count, rng.uniform(-0.5, 0.5)))
         return self.inward(self.density.place(mean)), mass
 
     def _at_quantiles(self, u: Array, rng: np.random.Generator) -> Array:
@@ -118,25 +121,61 @@ class ProfileProblem(Problem):
         x[:, 0] = nodes
         return x
 
-    def knots(self, count: int) -> Array:
-        """`count` knots where v needs them, then ever wider ones out to the far tail."""
-        inner = list(self.coordinate(self.density.edges(count + 1)[1:-1]))
-        left, right = inner[:2][::-1], inner[-2:]
-        for side in left, right:
-            while abs(side[-1]) < 100 + 3 * abs(side[0]):
-                side.append(side[-1] + 1.6 * (side[-1] - side[-2]))
-        knots = np.array(left[:1:-1] + inner + right[2:])
-        return knots[knots > np.gradient(knots) / 3] if self.dim == 3 else knots
+    def comotion_radii(self, x: Array) -> Array:
+        """The coordinates (M, N) of the co-motion configuration whose electron 0 is at each x."""
+        u, n = self.share(x).clip(1e-9, 1 - 1e-9), self.electrons
+        partners = self.density.partners(u)
+        order = np.abs(partners - u[:, None]).argmin(1)[:, None] + np.arange(1, n)
+        others = self.density.quantile(np.take_along_axis(partners, order % n, 1).clip(1e-9, 1 - 1e-9))
+        return np.column_stack([x, self.coordinate(others)])
 
-    def table_knots(self, count: int) -> Array:
-        """Knots on which cubics follow a potential with `count` parameters to about 1e-8."""
-        if count not in self._tables:
-            knots = self.knots(count)
-            knots = np.append(0.0, knots) if self.dim == 3 else knots
-            knots = np.interp(np.arange(8 * len(knots) - 7) / 8, np.arange(len(knots)), knots)
-            far = np.geomspace(1, 1e3, 50)[1:]
-            self._tables[count] = np.unique(np.concatenate([knots, knots[0] * far, knots[-1] * far]))
-        return self._tables[count]
+    def _line_force(self, x: Array) -> Array:
+        offset = torch.from_numpy(x[:, None] - self.comotion_radii(x)[:, 1:])
+        return (self.interaction.derivative(offset.abs().clamp_min(1e-9)) * offset.sign()).sum(1).numpy()
+
+    def knots(self, count: int) -> Array:
+        """About `count` knots where the density is, and more at v's kinks and in the gaps and tails."""
+        if count not in self._knots:
+            edges = self.coordinate(self.density.edges(count))
+            if self.dim == 1 and self.electrons > 1:
+                x = self.comotion_radii(self.coordinate(self.density.quantile((np.arange(64) + 0.5) / 64)))
+                each = (
+                    float(repulsion(self.interaction, torch.from_numpy(x[..., None])).mean()) / self.electrons
+                )
+                edges = split_at_kinks(edges, self.share, self._line_force, each / count**2)
+            low = 0.0 if self.dim == 3 else 3 * edges[0] - 100
+            self._knots[count] = graded(edges, low, 100 + 3 * edges[-1])
+        return self._knots[count]
+
+    def fine_knots(self, count: int, parts: int, shift: float = 0.0) -> Array:
+        """`knots`, with each interval cut into parts."""
+        return subdivided(
+            np.append(0.0, self.knots(count)) if self.dim == 3 else self.knots(count), parts, shift
+        )
+
+    def _panels(self, count: int, shift: float = 0.0) -> Array:
+        """Edges in the density's coordinate. On a line they follow the knots, so as to resolve the kinks."""
+        if self.dim == 3 or count < 64:
+            return self.density.edges(count, shift)
+        edges, parts = self.density.edges(2), 4 * (1 + count // 2048)
+        inner = self.outward(self.on_axis(self.fine_knots(3 * count // (4 * parts), parts, shift)))[:, 0]
+        return np.concatenate([edges[:1], inner[(edges[0] < inner) & (inner < edges[-1])], edges[-1:]])
+
+    def _rule(self, level: int) -> tuple[Array, Array]:
+        x, weights = self.density.gauss_rule(self._panels(1024 * 3**level))
+        return self.density.place(x), weights
+
+    def far_nodes(self, count: int, rng: np.random.Generator) -> Array:
+        """Nodes in the tails and gaps, spread as the knots are there."""
+        edges = self.fine_knots(64, 4)
+        mass = np.diff(self.share(edges))
+        cells = np.flatnonzero(mass < 1e-4)
+        place = (np.arange(count) + rng.random(count)) * len(cells) / count
+        x = np.interp(cells[place.astype(int)] + place % 1, np.arange(len(edges)), edges)
+        return self.on_axis(np.where(np.abs(x) > 50, x * np.abs(x / 50) ** 2, x))
+
+    def on_axis(self, x: Array) -> Array:
+        return x[:, None] * np.eye(self.dim)[-1]
 
 
 class SpatialProblem(Problem):
@@ -159,6 +198,15 @@ class SpatialProblem(Problem):
         x = self.draw(len(nodes) * self.electrons, rng).reshape(len(nodes), self.electrons, 3)
         x[:, 0] = nodes
         return x
+
+    def far_nodes(self, count: int, rng: np.random.Generator) -> Array:
+        """Most lie beyond the edge; a few fall anywhere inside, and so into the hollows."""
+        points = self.draw(count, rng)
+        radius = np.linalg.norm(self.draw(4 * count, rng), axis=-1).reshape(count, 4).max(1)
+        radius *= 1.2 * 500 ** (((np.arange(count) + rng.random(count)) / count) ** 2)
+        radius[::8] = rng.random(len(radius[::8])) * 1.2
+        points = points + 0.5 * rng.standard_normal(points.shape)
+        return self.symmetry.fold(points * (radius / np.linalg.norm(points, axis=-1))[:, None])
 
     def _controls(self, folded: Array) -> Array:
         """Smooth functions whose means a sample should get right: each centre's share, and low moments."""

@@ -41,9 +41,10 @@ def _pair_table(interaction: Interaction) -> Table:
 
 
 def _potential_table(problem: ProfileProblem, potential: Potential) -> Table:
-    knots = np.union1d(problem.table_knots(max(len(potential.head), 64)), potential.breakpoints())
+    knots, far = problem.fine_knots(max(len(potential.head), 64), 6), np.geomspace(1, 1e3, 60)
+    knots = np.unique(np.concatenate([knots, knots[0] * far, knots[-1] * far, potential.breakpoints()]))
     knots = knots[(np.diff(knots, prepend=-np.inf) > 1e-7) & ((knots >= 0) | (problem.dim == 1))]
-    value, gradient = potential.gradient(problem.tensor(knots[:, None] * np.eye(problem.dim)[-1]))
+    value, gradient = potential.gradient(problem.tensor(problem.on_axis(knots)))
     return _table(knots, _numpy(value), _numpy(gradient[:, -1]), problem.electrons - 1.0, problem.dim == 3)
 
 

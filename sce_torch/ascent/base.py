@@ -72,9 +72,9 @@ class Cycle:
         """
         potential, total = self.potential, self.ranks.total
         far, nodes = weights == 0, x[:, 0]
-        mass = torch.where(far, WF / total(float(far.sum())), 0.5 * weights + 0.5 / self.nodes)
+        mass = torch.where(far, 0.05 / total(float(far.sum())), 0.5 * weights + 0.5 / self.nodes)
         soft = softness(self.problem.interaction, x, self.ranks)
-        reach = WL * (x[:, 1:] - x[:, :1]).norm(dim=-1).amin(1, True).add(self.problem.interaction.softening)
+        reach = 0.2 * (x[:, 1:] - x[:, :1]).norm(dim=-1).amin(1, True).add(self.problem.interaction.softening)
         probe = self.problem.tensor(directions((len(x),), self.problem.dim, self.rng))
         if self.problem.symmetry.spherical:
             probe = torch.eye(3, dtype=x.dtype, device=x.device)[2]
@@ -92,11 +92,6 @@ class Cycle:
         levels, modes = torch.linalg.eigh(unit[:, None] * gram * unit)
         kept = levels > floor
         return unit[:, None] * modes[:, kept] / levels[kept].sqrt()
-
-
-import os
-
-WF, WL = map(float, os.environ.get("W", "0.05,0.2").split(","))
 
 
 class Ascent(Protocol):

@@ -5,7 +5,6 @@ The model is a soft minimum over each node's cuts; Newton's method maximises it 
 ratio test with the enlarged pool on both sides accepts the step or not. A rejected step keeps its cuts.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ from sce_torch.ascent.curvature import response
 from sce_torch.config.schema import BundleConfig
 from sce_torch.potentials.base import electron_sum
 
-TF, T0, D0 = map(float, os.environ.get("B", "0.3,0.3,0.1").split(","))
 EXPLORERS = 2  # new starts for each node and step
 RESPONSE_NODES = 6000  # divided by N: how many nodes estimate the curvature
 
@@ -47,8 +45,8 @@ class Bundle:
         least = self.level.amin(1)
         mean = self.ranks.total(float(self.weights @ least))
         spread = self.ranks.total(float(self.weights @ (least - mean) ** 2)) ** 0.5
-        self.temperature = max(T0 * spread, 0.1 * cycle.precision)
-        self.damping = D0
+        self.temperature = max(0.3 * spread, 0.1 * cycle.precision)
+        self.damping = 0.1
 
     def _relax(self, starts: list[Array]) -> tuple[Tensor, Tensor]:
         x, value = self.cycle.adversary().relax(self.problem.tensor(np.stack(starts, 1)).flatten(0, 1), TRAIN)
@@ -169,7 +167,7 @@ class Bundle:
 
         self.damping = max(1e-6, self.damping * (0.4 if ratio > 0.5 else 1.0 if ratio > 0.05 else 3.0))
         # A deeper minimum than any known shows as a drop at the old head: soften the model to match.
-        wanted = max(TF * predicted, before - now - self.temperature, 0.02 * self.cycle.precision)
+        wanted = max(0.3 * predicted, before - now - self.temperature, 0.02 * self.cycle.precision)
         self.temperature = float(np.clip(wanted, 0.5 * self.temperature, 2 * self.temperature))
         self.steps += 1
         self.calm = self.calm + 1 if max(predicted, before - now) < 0.01 * self.cycle.precision else 0

@@ -26,7 +26,9 @@ def slide(
     """
     density = problem.density
     tail = 0.1 ** np.arange(2, 11, 0.5)
-    marks = np.unique(np.concatenate([density.cdf(density.edges(panels)[1:-1]), tail**1.5, 1 - tail]))
+    graded = problem.share(problem.fine_knots(64, -(-panels // 128)))  # these reach into the gaps
+    marks = np.concatenate([density.cdf(density.edges(panels)[1:-1]), graded, tail**1.5, 1 - tail])
+    marks = np.unique(marks[(marks > 0) & (marks < 1)].round(15))
     low = np.minimum(start, start + span).ravel()
     by_start = low.argsort()
     slot = by_start[(np.searchsorted(low[by_start], marks) - 1).clip(0)]

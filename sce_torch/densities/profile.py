@@ -140,12 +140,16 @@ class Profile(Density):
         grid = np.unique(np.concatenate([grid, self.rough_quantile(np.linspace(0, 1, 2**13)[1:-1])]))
         share = np.maximum.accumulate(self.cdf(grid))
         step, mass = np.diff(grid), np.diff(share)
-        core = np.abs(share[1:] - 0.5) < 0.499  # gaps inside the density count as slightly filled
-        thin = np.cbrt((mass + 1e-3 * core * step / (step @ core)) * step**2)
-        thin = np.append(0, thin.cumsum() / thin.sum())
-        images = np.interp(self.partners(share), share, thin)
-        echo = np.append(0, np.abs(np.diff(images, axis=0)).sum(1).clip(max=0.02).cumsum())
-        return grid, 0.35 * share + 0.4 * thin + 0.25 * echo / echo[-1]
+        thin = np.append(0, np.cbrt(mass * step**2).cumsum())
+        thin /= thin[-1]
+        partners = self.partners(share)
+        echo = np.abs(np.diff(np.interp(partners, share, thin), axis=0)).mean(1)
+        echo = np.append(0, np.minimum(echo, 20 * mass).cumsum())
+        if self.dim == 1 and self.electrons > 1:  # v varies on the scale of the distance to the next electron
+            apart = np.sort(np.abs(self.rough_quantile(partners) - grid[:, None]), axis=1)[1:, 1]
+            crowd = np.append(0, (np.cbrt(mass * (step / np.maximum(apart, step)) ** 2)).cumsum())
+            thin = 0.3 * thin + 0.7 * crowd / crowd[-1]
+        return grid, 0.4 * share + 0.35 * thin + 0.25 * echo / echo[-1]
 
     def edges(self, panels: int, shift: float = 0.0) -> Array:
         """Edges that cover the density with panels of equal need; `shift` in (-1, 1) moves the inner ones."""
@@ -167,15 +171,18 @@ class Profile(Density):
         second, third = (np.bincount(panel, w * offset**k)[held] for k in (2, 3))
         return mass[held] / mass[held].sum(), mean[held], second, third
 
-    def rule(self, panels: int) -> tuple[Array, Array]:
+    def gauss_rule(self, edges: Array) -> tuple[Array, Array]:
         """Coordinates and weights of the two-point Gauss rule of the density itself, on each panel."""
+        mass, mean, second, third = self.panel_moments(edges)
+        skew = third / (2 * second + 1e-300)
+        root = np.sqrt(skew**2 + second) + 1e-300
+        x = np.stack([mean + skew - root, mean + skew + root], 1)
+        weights = mass[:, None] * np.stack([root + skew, root - skew], 1) / (2 * root[:, None])
+        return x.ravel(), weights.ravel()
+
+    def rule(self, panels: int) -> tuple[Array, Array]:
         if panels not in self._rules:
-            mass, mean, second, third = self.panel_moments(self.edges(panels))
-            skew = third / (2 * second + 1e-300)
-            root = np.sqrt(skew**2 + second) + 1e-300
-            x = np.stack([mean + skew - root, mean + skew + root], 1)
-            weights = mass[:, None] * np.stack([root + skew, root - skew], 1) / (2 * root[:, None])
-            self._rules[panels] = x.ravel(), weights.ravel()
+            self._rules[panels] = self.gauss_rule(self.edges(panels))
         return self._rules[panels]
 
     def quadrature(self, level: int) -> tuple[Array, Array]:

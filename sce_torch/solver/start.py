@@ -29,16 +29,7 @@ START_RIDGE = 1e-6  # a rough plan's forces are noisy
 
 def _comotion_configurations(problem: ProfileProblem, count: int, rng: np.random.Generator) -> Array:
     """The co-motion configuration of each of many knots, the far ones included, as electron 0."""
-    knots, n, density = problem.knots(count), problem.electrons, problem.density
-    u = density.cdf(density.coordinate(problem.outward(knots[:, None] * np.eye(problem.dim)[-1])))
-    u = u.clip(1e-9, 1 - 1e-9)
-    partners = density.partners(u)
-    order = np.abs(partners - u[:, None]).argmin(1)[:, None] + np.arange(n)
-    radii = problem.coordinate(
-        density.quantile(np.take_along_axis(partners, order % n, 1).clip(1e-9, 1 - 1e-9))
-    )
-    radii[:, 0] = knots
-    x = arrange(problem, radii, rng, 6)
+    x = arrange(problem, problem.comotion_radii(problem.fine_knots(count, 5)[1:]), rng, 6)
     return x @ problem.symmetry.frames(x[:, 0]).mT
 
 
@@ -48,8 +39,8 @@ def plan_targets(problem: Problem, size: int, rng: np.random.Generator) -> tuple
     The outermost electrons fix the constant: there v is the plain repulsion of the others.
     """
     if isinstance(problem, ProfileProblem):
-        plan = x = _comotion_configurations(problem, 6 * size, rng)
-        u = problem.density.cdf(problem.density.coordinate(problem.outward(x[:, 0])))
+        plan = x = _comotion_configurations(problem, size, rng)
+        u = problem.share(x[:, 0, -1])
         outer = (u > 1 - 1e-4) | ((u < 1e-4) & (problem.dim == 1))
     else:
         assert isinstance(problem, SpatialProblem)
@@ -99,7 +90,8 @@ def first_state(
         else:
             aim = transfer_targets(problem, warm.problem, warm.potential, rng)
     elif settings.start == "plan" and potential.linear:
-        (aim, donors), ridge = plan_targets(problem, max(sizes.potential, 64), rng), START_RIDGE
+        aim, donors = plan_targets(problem, max(sizes.potential, 32), rng)
+        ridge = START_RIDGE if isinstance(problem, SpatialProblem) else RIDGE
         steps = refit_steps(problem) // 2
     if aim is not None and potential.linear:
         fit(

@@ -1,0 +1,50 @@
+"""Where a function of one coordinate needs its knots. Coordinates are the solver's (see `problem`)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sce_torch.arrays import Array
+
+GRADING = 0.3  # how fast the spacing may grow with distance
+LEVELS = 4  # halvings of a panel, at the most
+
+
+def split_at_kinks(
+    edges: Array, share: Callable[[Array], Array], force: Callable[[Array], Array], matters: float
+) -> Array:
+    """Halve the panels in which the force jumps, until mass times width times jump is below `matters`.
+
+    On a line v has a kink wherever another electron crosses a gap in the density.
+    """
+    open_ = np.stack([edges[:-1], edges[1:]], 1)
+    for _ in range(LEVELS):
+        x = open_[:, :1] + np.diff(open_) * np.linspace(0, 1, 5)
+        jump = np.abs(np.diff(force(x.ravel()).reshape(x.shape), 4))
+        x = x[(jump * np.diff(open_) * np.diff(share(open_.ravel()).reshape(-1, 2)))[:, 0] > matters]
+        if not len(x):
+            break
+        edges, open_ = np.union1d(edges, x[:, 2]), np.concatenate([x[:, [0, 2]], x[:, [2, 4]]])
+    return edges
+
+
+def graded(edges: Array, low: float, high: float) -> Array:
+    """Knots from `low` to `high`, as close as `edges`, whose spacing grows gently into gaps and tails."""
+    middle, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+
+    def spacing(x: float) -> float:
+        return float((width + GRADING * np.abs(x - middle)).min())
+
+    knots = [middle[width.argmin()]]
+    for sign, end in (1, high), (-1, low):
+        x = knots[0]
+        while sign * (x := x + sign * spacing(x + sign * spacing(x) / 2)) < sign * end - spacing(x) / 3:
+            knots.append(x)
+    return np.sort(knots)
+
+
+def subdivided(knots: Array, parts: int, shift: float = 0.0) -> Array:
+    """Each interval cut into parts; `shift` in (-1, 1) moves the inner cuts."""
+    index = np.arange(parts * (len(knots) - 1) + 1.0)
+    index[1:-1] += shift
+    return np.interp(index / parts, np.arange(len(knots)), knots)
