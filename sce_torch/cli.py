@@ -42,7 +42,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     export = command("export", "Write the potential, the energy density and more as cube or CSV files.")
     export.add_argument("--format", choices=("cube", "csv"), help="default: both in 3D, CSV on a line")
     export.add_argument(
-        "--quantity", action="append", metavar="NAME", help="density, v, v_xc or w_inf (default: all)"
+        "--quantity", action="append", metavar="NAME", help="density, v, v_xc, w_inf, comotion (default: all)"
     )
     export.add_argument("--spacing", type=float, metavar="BOHR", help="of the cube's grid")
     export.add_argument("--out", metavar="DIR", help="default: export/ in the run")

@@ -90,7 +90,7 @@ class Result:
         values = torch.cat([potential(part) for part in inner.reshape(-1, problem.dim).split(2**13)])
         return (values.view(x.shape[:-1]) / problem.length).to(x.device)
 
-    def _minima(self, points: Any) -> Array:
+    def _minima(self, points: Any, restarts: int = SEARCH_ROUNDS) -> Array:
         """Pinned minima (..., N, dim) in the solver's frame."""
         solution, problem, points = self._solution, self._solution.problem, as_array(points, "points")
         self._check_shape(points.shape)
@@ -102,15 +102,15 @@ class Result:
             copies = max(1, 64 // len(part))  # a few points get more restarts, at no cost in time
             nodes = problem.symmetry.fold(part).repeat(copies, 0)
             search = PinnedSearch(problem, adversary, nodes, solution.donors, rng)
-            for _ in range(SEARCH_ROUNDS):
+            for _ in range(restarts):
                 search.restart()
             best = search.value.reshape(-1, copies).argmin(1) + copies * np.arange(len(part))
             x[start : start + len(part), 1:] = search.polish()[best, 1:] @ problem.symmetry.frames(part)
         return x.reshape(*points.shape[:-1], problem.electrons, problem.dim)
 
-    def comotion(self, points: Any) -> Tensor:
+    def comotion(self, points: Any, *, restarts: int = SEARCH_ROUNDS) -> Tensor:
         """Where all electrons are when one is at each point: (M, dim) -> (M, N, dim), the given point first."""
-        x = self._solution.problem.outward(self._minima(points))
+        x = self._solution.problem.outward(self._minima(points, restarts))
         x[..., 0, :] = as_array(points, "points")
         return torch.from_numpy(x)
 
