@@ -1,0 +1,36 @@
+"""The SCE limit in density functional theory (docs/dft.md).
+
+The names load on first use. Only `KSSCE` and `interpolate` need PySCF, and only once they are called.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sce_torch.dft.correlation import interpolate
+    from sce_torch.dft.functional import SCEFunctional
+    from sce_torch.dft.interpolation import isi, revisi, spl
+    from sce_torch.dft.kssce import KSSCE
+    from sce_torch.dft.zero_point import w_inf_prime
+
+__all__ = ["KSSCE", "SCEFunctional", "interpolate", "isi", "revisi", "spl", "w_inf_prime"]
+
+_MODULES = {
+    "KSSCE": "kssce",
+    "SCEFunctional": "functional",
+    "interpolate": "correlation",
+    "isi": "interpolation",
+    "revisi": "interpolation",
+    "spl": "interpolation",
+    "w_inf_prime": "zero_point",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

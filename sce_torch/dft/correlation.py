@@ -1,0 +1,117 @@
+"""The interpolated correlation energies of a PySCF mean field."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sce_torch.api import solve
+from sce_torch.arrays import Array
+from sce_torch.densities.base import Density
+from sce_torch.densities.pyscf_objects import from_pyscf
+from sce_torch.dft.interpolation import isi, revisi, spl
+from sce_torch.dft.zero_point import w_inf_prime
+from sce_torch.errors import InputError, require
+from sce_torch.result import Result
+
+SAME_DENSITY = 1e-3  # of int |difference| / N
+
+Channel = tuple[Array, Array, Array]  # occupied orbitals, virtual orbitals, and their gaps (i, a)
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """In hartree. A total energy is `uncorrelated` plus one of `spl`, `isi` and `revisi`."""
+
+    uncorrelated: float  # the Hartree-Fock energy of the mean field's orbitals
+    exchange: float
+    second_order: float
+    w_inf: float
+    w_inf_prime: float
+    spl: float
+    isi: float
+    revisi: float
+    sce: Result
+
+
+def _channels(field: Any) -> list[Channel]:
+    """One for restricted orbitals, else one for each spin."""
+    orbitals, levels, occupations = map(np.asarray, (field.mo_coeff, field.mo_energy, field.mo_occ))
+    if restricted := orbitals.ndim == 2:
+        orbitals, levels, occupations = orbitals[None], levels[None], occupations[None] / 2
+    if np.iscomplexobj(orbitals) or not np.isin(occupations, (0, 1)).all():
+        kind = "a closed shell (for an open one, use UHF or UKS)" if restricted else "whole occupations"
+        raise InputError(f"The second-order energy needs real orbitals and {kind}.")
+    channels = [
+        (c[:, n == 1], c[:, n == 0], e[n == 0] - e[n == 1, None])
+        for c, e, n in zip(orbitals, levels, occupations)
+    ]
+    if any((gaps <= 0).any() for _, _, gaps in channels):
+        raise InputError("An empty orbital lies no higher than a full one: the second-order energy diverges.")
+    return channels
+
+
+def _pair_sums(mol: Any, first: Channel, second: Channel) -> tuple[float, float]:
+    """The sums of (ia|jb)^2 / gap and, within one channel, of (ia|jb) (ib|ja) / gap."""
+    from pyscf import ao2mo
+
+    if not (first[2].size and second[2].size):
+        return 0.0, 0.0
+    integrals = ao2mo.general(mol, (*first[:2], *second[:2]), compact=False)
+    integrals = integrals.reshape(*first[2].shape, *second[2].shape)
+    amplitudes = integrals / np.add.outer(first[2], second[2])
+    crossed = np.vdot(amplitudes, integrals.swapaxes(1, 3)) if first is second else 0.0
+    return float(np.vdot(amplitudes, integrals)), float(crossed)
+
+
+def _second_order(mol: Any, channels: list[Channel]) -> float:
+    sums = [_pair_sums(mol, channel, channel) for channel in channels]
+    same_spin = sum(direct - crossed for direct, crossed in sums) / len(channels)
+    opposite_spin = sums[0][0] if len(channels) == 1 else _pair_sums(mol, *channels)[0]
+    return -max(same_spin, 0.0) - opposite_spin
+
+
+def _check_density(result: Result, density: Density) -> None:
+    if not isinstance(result, Result):
+        raise InputError(f"result must come from sce_torch.solve or load, not be a {type(result).__name__}.")
+    if (result.density.dim, result.electrons) == (3, density.electrons):
+        points, weights = density.quadrature(0)
+        if weights @ np.abs(result.density(points) / density(points) - 1) < SAME_DENSITY:
+            return
+    raise InputError("The result belongs to another density than the mean field's.")
+
+
+def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) -> Interpolation:
+    """SPL, ISI and revISI for finished RHF, UHF, RKS, UKS or KSSCE orbitals.
+
+    The density is solved with `settings`, unless `result` holds its solution. The second-order energy
+    has the double excitations only: for Hartree-Fock orbitals it is MP2's.
+    """
+    scf = require("pyscf.scf", "pyscf", "interpolate")
+    if not isinstance(mean_field, scf.hf.RHF | scf.uhf.UHF):
+        raise InputError(
+            f"interpolate takes an RHF, UHF, RKS or UKS object, not a {type(mean_field).__name__}."
+        )
+    if result is not None and settings:
+        raise InputError(f"With a result nothing is solved: leave out {', '.join(settings)}.")
+    mol, density = mean_field.mol, from_pyscf(mean_field)
+    channels = _channels(mean_field)
+    if result is None:
+        result = solve(density, **settings)
+    else:
+        _check_density(result, density)
+    assert result.w_inf is not None
+    if result.status != "tolerance":
+        warnings.warn(f"W_inf has a bracket of {result.upper - result.lower:.1e} hartree.", RuntimeWarning, 2)
+
+    matrices = np.stack([occupied @ occupied.T for occupied, _, _ in (channels[0], channels[-1])])
+    coulomb, fock = scf.hf.get_jk(mol, matrices)
+    exchange, total = -0.5 * float(np.vdot(fock, matrices)), matrices.sum(0)
+    direct = float(np.vdot(mean_field.get_hcore() + coulomb.sum(0) / 2, total) + mean_field.energy_nuc())
+    # With one electron the two are equal, but for the error of a quadrature.
+    w_inf, slope = exchange if result.electrons == 1 else result.w_inf, w_inf_prime(result)
+    limits = exchange, _second_order(mol, channels), w_inf
+    return Interpolation(
+        direct + exchange, *limits, slope, spl(*limits), isi(*limits, slope), revisi(*limits, slope), result
+    )

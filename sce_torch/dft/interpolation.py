@@ -1,0 +1,65 @@
+"""Correlation energies that join the weak and the strong limit of the adiabatic connection.
+
+Each takes the exact exchange Ex, the second-order correlation E2, W_inf and W'_inf, in hartree. The
+published forms are rearranged in k = -2 E2 / z, with z = Ex - W_inf, so that they stay finite where E2 or
+z vanishes and where E2 diverges, as it does in a stretched bond.
+"""
+
+import math
+import numbers
+
+from sce_torch.errors import InputError
+
+
+def _depth(exchange: float, second_order: float, w_inf: float, w_inf_prime: float = 0.0) -> float:
+    """z, once the arguments are checked."""
+    values = {"exchange": exchange, "second_order": second_order, "w_inf": w_inf, "w_inf_prime": w_inf_prime}
+    for name, value in values.items():
+        if not isinstance(value, numbers.Real) or not (math.isfinite(value) or name == "second_order"):
+            raise InputError(f"{name} must be a finite number, not {value!r:.60}.")
+    if not second_order <= 0:
+        raise InputError(f"The second-order correlation energy must be zero or negative, not {second_order}.")
+    if w_inf_prime < 0:
+        raise InputError(f"W'_inf must be zero or positive, not {w_inf_prime}.")
+    if w_inf - exchange > 1e-9 * abs(exchange):
+        raise InputError(f"W_inf ({w_inf:.8g}) must not lie above the exchange energy ({exchange:.8g}).")
+    return max(exchange - w_inf, 0.0)
+
+
+def spl(exchange: float, second_order: float, w_inf: float) -> float:
+    """Seidl, Perdew and Levy: z (sqrt(1 + 2k) - 1 - k) / k."""
+    z = _depth(exchange, second_order, w_inf)
+    if z == 0 or second_order == 0:
+        return 0.0
+    t = z / (-2 * second_order)  # 1 / k
+    return -2 * z / (math.sqrt(t) + math.sqrt(t + 2)) ** 2
+
+
+def _shape(z: float, second_order: float, w_inf_prime: float) -> tuple[float, float]:
+    """t = 1 / k, and p = (sqrt(1 + Y) - 1) / k with Y = (2 k W' / z)^2."""
+    t, q = z / (-2 * second_order), 2 * w_inf_prime / z
+    return t, q * q / (math.hypot(t, q) + t) if q else 0.0
+
+
+def isi(exchange: float, second_order: float, w_inf: float, w_inf_prime: float) -> float:
+    """The interaction-strength interpolation of Seidl, Perdew and Kurth."""
+    z = _depth(exchange, second_order, w_inf, w_inf_prime)
+    if z == 0 or second_order == 0:
+        return 0.0
+    t, p = _shape(z, second_order, w_inf_prime)
+    if t == p == 0:
+        return -z
+    a = 2 / (p + 2 * t)  # the logarithm is ln(1 + a)
+    # (a - ln(1 + a)) / a^2 - 1/2, by its series where the difference cancels
+    excess = sum((-a) ** n / (n + 2) for n in range(1, 9)) if a < 0.01 else (a - math.log1p(a)) / a**2 - 0.5
+    share = a * (0.5 + excess)
+    return z * (p * a * (excess + share / 2) - share)
+
+
+def revisi(exchange: float, second_order: float, w_inf: float, w_inf_prime: float) -> float:
+    """The revised ISI of Gori-Giorgi, Vignale and Seidl."""
+    z = _depth(exchange, second_order, w_inf, w_inf_prime)
+    if z == 0 or second_order == 0:
+        return 0.0
+    t, p = _shape(z, second_order, w_inf_prime)
+    return -z / (1 + p + 2 * t)
