@@ -1,6 +1,8 @@
 """The command line: arguments, exit status and signals. Heavy imports wait until a command needs them."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -46,6 +48,10 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     export.add_argument("--spacing", type=float, metavar="BOHR", help="of the cube's grid")
     export.add_argument("--out", metavar="DIR", help="default: export/ in the run")
+    paper = command("paper", "Make the tables and figures of Mendl and Lin's paper again.")
+    paper.add_argument("words", nargs="*", metavar="KEY=VALUE", help="for every run, such as max_seconds=60")
+    paper.add_argument("--out", default="runs/paper", metavar="DIR", help="finished runs in it are reused")
+    paper.add_argument("--only", action="append", choices=("beryllium", "wire", "trimer"))
     for sub in evaluate, plot, export:
         sub.add_argument("run", metavar="RUN_OR_CHECKPOINT")
     for sub in train, scf, evaluate, inspect:
@@ -71,6 +77,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = commands[words[0]].parse_intermixed_args(words[1:])
     arguments.started = started
     handlers = {number: signal.signal(number, _interrupted) for number in (signal.SIGINT, signal.SIGTERM)}
+    thresholds = gc.get_threshold()
+    gc.set_threshold(300_000)  # the libraries make a million objects; scanning them costs seconds
+    atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -87,5 +96,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {error}. The last checkpoint, if there is one, is intact.", file=sys.stderr)
         return 1
     finally:
+        gc.set_threshold(*thresholds)
         for number, handler in handlers.items():
             signal.signal(number, handler)

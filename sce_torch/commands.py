@@ -147,6 +147,13 @@ def export(arguments: Namespace) -> int:
     return 0
 
 
+def paper(arguments: Namespace) -> int:
+    from sce_torch.paper.report import reproduce
+
+    reproduce(Path(arguments.out).expanduser(), arguments.only, parse_overrides(arguments.words))
+    return 0
+
+
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
-    f.__name__: f for f in (train, scf, evaluate, inspect, plot, export)
+    f.__name__: f for f in (train, scf, evaluate, inspect, plot, export, paper)
 }

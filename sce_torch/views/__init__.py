@@ -1,1 +1,1 @@
-"""Figures and exported files made from a run."""
+"""A finished run as figures, cube files and tables (docs/plots.md)."""

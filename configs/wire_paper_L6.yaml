@@ -1,0 +1,8 @@
+# The wire as the paper solves it, for `scf`. Compare lower_paper with its 0.9394.
+# The paper stops after 15 iterations, which is short of self-consistency, and the run says so.
+density: {kind: wire, electrons: 4, L: 6, b: 0.1}
+potential: {kind: grid, spacing: 1.5, extent: 7.5}
+optimizer: {kind: nelder_mead, steps: 10}
+max_cycles: 1  # one simplex of about 100 moves in each iteration
+nodes: 256
+scf: {start: convolved, mixing: linear, share: 0.1, max_iterations: 15}

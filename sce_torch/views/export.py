@@ -1,0 +1,94 @@
+"""`sce-torch export`: cube files and CSV tables."""
+
+from pathlib import Path
+
+import numpy as np
+
+from sce_torch.arrays import Array
+from sce_torch.config.loading import suggestion
+from sce_torch.densities.profile import Profile
+from sce_torch.errors import InputError
+from sce_torch.formats.cube import write_cube
+from sce_torch.views.fields import SCALARS, Fields
+from sce_torch.views.regions import box, section
+
+QUANTITIES = (*SCALARS, "comotion")
+OUTSIDE = 1e-4  # the share of the density beyond each face of a cube, or each end of a line
+ROWS = 600
+
+
+def _write_csv(path: Path, columns: dict[str, Array]) -> Path:
+    np.savetxt(
+        path, np.column_stack(list(columns.values())), "%.10g", ",", header=",".join(columns), comments=""
+    )
+    return path
+
+
+def _rows(fields: Fields) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+    """A table's points, the columns that place them, and their weights if they make a quadrature rule."""
+    density = fields.density
+    if isinstance(density, Profile):
+        t, weights = density.rule(ROWS // 2)
+        return (
+            density.place(t),
+            {"x" if density.dim == 1 else "r": t},
+            {"weight": density.electrons * weights},
+        )
+    t, points = section(density, OUTSIDE).line(ROWS)
+    return points, {"s": t} | dict(zip("xyz", points.T)), {}
+
+
+def _tables(fields: Fields, names: list[str], folder: Path) -> list[Path]:
+    points, place, weights = _rows(fields)
+    x = fields.comotion(points) if {"w_inf", "comotion"} & set(names) else None
+    files = []
+    if scalars := [name for name in names if name in SCALARS]:
+        files.append(_write_csv(folder / "fields.csv", place | fields.at(points, scalars, x) | weights))
+    if x is not None and "comotion" in names:
+        endings = [""] if x.shape[2] == 1 else ["_x", "_y", "_z"]
+        columns = {f"f{i + 1}{end}": x[:, i, k] for i in range(x.shape[1]) for k, end in enumerate(endings)}
+        files.append(_write_csv(folder / "comotion.csv", place | columns))
+    return files
+
+
+def _cubes(fields: Fields, names: list[str], spacing: float, points: Array, folder: Path) -> list[Path]:
+    density, files = fields.density, []
+    # Some readers refuse dummy atoms, or an odd count of electrons, so helium marks a model's centres.
+    numbers = density.atomic_numbers or (2,) * len(density.centres)
+    marks = "" if density.atomic_numbers else "; the atoms only mark the density's centres"
+    for name, values in fields.on_grid(points, names).items():
+        files.append(folder / f"{name}.cube")
+        comment = f"sce_torch {name}: {SCALARS[name]}, in atomic units{marks}"
+        write_cube(files[-1], points[0, 0, 0], spacing * np.eye(3), values, numbers, density.centres, comment)
+    return files
+
+
+def export_run(
+    run: str | Path,
+    out: str | Path | None = None,
+    format: str | None = None,
+    quantities: list[str] | None = None,
+    spacing: float | None = None,
+) -> list[Path]:
+    """Write the quantities (default: all that the run has) as "cube", "csv" or both. Returns the files."""
+    if format not in (None, "cube", "csv"):
+        raise InputError(f"The format must be cube or csv, not {format!r}.")
+    asked = list(dict.fromkeys(word.strip() for words in quantities or () for word in words.split(",")))
+    for name in asked:
+        if name not in QUANTITIES:
+            raise InputError(f"Unknown quantity '{name}'; {suggestion(name, QUANTITIES)}")
+    if format == "cube" and "comotion" in asked:
+        raise InputError("The co-motion functions are no scalar field; export them with --format csv.")
+    fields = Fields(run)
+    if missing := [name for name in asked if name in SCALARS and name not in fields.scalars]:
+        raise InputError(f"{missing[0]} needs v_H, which is infinite for the Coulomb repulsion on a line.")
+    if format == "cube" and fields.density.dim == 1:
+        raise InputError("A density on a line has no cube; use --format csv.")
+    names = asked or [*fields.scalars, "comotion"]
+    cubes = [name for name in names if name in SCALARS and format != "csv" and fields.density.dim == 3]
+    if spacing is not None and not cubes:
+        raise InputError("--spacing is that of a cube, but only tables would be written.")
+    grid = box(fields.density, spacing, OUTSIDE) if cubes else None
+    folder = fields.folder(out, "export")
+    tables = _tables(fields, names, folder) if format != "cube" else []
+    return tables + (_cubes(fields, cubes, *grid, folder) if grid else [])
