@@ -24,7 +24,7 @@ def report(systems: list[System], energies: Energies) -> dict[str, Any]:
     curves = [energy_curve({alpha: energies.mixed(system, alpha) for alpha in NODES}) for system in systems]
     errors = [curve - reference for curve, reference in zip(curves, references)]
     found = fit(errors)
-    columns = {
+    columns: dict[str, Any] = {
         "reference": references,
         "sce": [error(0.0) for error in errors],
         "gga": [error(1.0) for error in errors],

@@ -52,7 +52,7 @@ def _table(make: Callable[..., Density], x: Array, weights: Array) -> Builder:
 
 
 class SCEFunctional:
-    """rho (..., M) -> V_ee^SCE (...), with the gradient `weights` * v. Make one with `radial`, `line` or `grid`.
+    """rho (..., M) -> V_ee^SCE (...), with the gradient `weights` * v; see `radial`, `line` and `grid`.
 
     `settings` are those of `sce_torch.solve`, for each density. `result` holds the last one's bracket.
     """

@@ -58,7 +58,7 @@ class KohnSham:
         if (size := self.basis.shape[1]) < max(self.counts):
             raise InputError(f"The basis has {size} functions, too few for {sum(self.counts)} electrons.")
         guess, density = self.terms.guess()
-        symmetric = build_problem(density, Settings())
+        symmetric = build_problem(density, settings.model_copy(update={"symmetry": True}))
         invariants = [self.terms.overlap, self.terms.core]
         self.group = PointGroup(field.mol, symmetric.symmetry, symmetric.origin, invariants)
         self._audited: Solution | None = None

@@ -33,6 +33,7 @@ class MixedField:
     vee_sce: float | None = None
     alpha_slope: float | None = None
     sce: Result | None = None
+    _spin_occ: Array | None = None  # (2, n)
     _last: tuple[Array, Term] | None = None  # a total density matrix, and its SCE term
 
     def check(self: Any) -> None:
@@ -88,8 +89,8 @@ class MixedField:
         self._keep(loop.finish(left(1.0), self.alpha < 1), loop.terms)
         if not self.converged:
             message = (
-                f"KSSCE did not converge in {self.cycles} cycles, and up to {self.residual:.1e} hartree is left "
-                "to gain; raise max_cycle or max_seconds, or set level_shift."
+                f"KSSCE did not converge in {self.cycles} cycles, and up to {self.residual:.1e} hartree "
+                "is left to gain; raise max_cycle or max_seconds, or set level_shift."
             )
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         self._finalize()
@@ -143,8 +144,6 @@ class RKSSCE(MixedField, rks.RKS):
 
 class ROKSSCE(MixedField, roks.ROKS):
     """Open shells: both spins have the same orbitals, and the GGA's share is spin-polarised."""
-
-    _spin_occ: Array | None = None
 
     def make_rdm1(self, mo_coeff: Any = None, mo_occ: Any = None, **options: Any) -> Any:
         """PySCF's own cannot split a shared level between the spins."""

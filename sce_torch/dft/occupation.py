@@ -35,7 +35,7 @@ def effective_fock(focks: Array, filled: Filled) -> Array:
     """Roothaan's one matrix for both spins: two orbitals are coupled by the spins that tell them apart."""
     vectors, occupations = filled
     weights = np.abs(occupations[:, :, None] - occupations[:, None])
-    weights = np.where(weights.any(0), weights, occupations.any(1)[:, None, None])
+    weights = np.where(weights.any(0), weights, occupations.max(1)[:, None, None] > 0)
     return vectors @ ((weights * (vectors.T @ focks @ vectors)).sum(0) / weights.sum(0)) @ vectors.T
 
 
