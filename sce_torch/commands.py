@@ -52,7 +52,8 @@ def _report(record: dict[str, Any], directory: Path | None, as_json: bool) -> No
         return
     lower, upper = record["lower"], record["upper"]
     rows = {
-        "V_ee^SCE": f"{(lower + upper) / 2:.8g} +- {abs(upper - lower) / 2:.1e} hartree, N = {record['electrons']}",
+        "V_ee^SCE": f"{(lower + upper) / 2:.8g} +- {abs(upper - lower) / 2:.1e} hartree",
+        "electrons": record["electrons"],
         "lower": f"{lower:.9g}  (error {record['lower_error']:.0e})",
         "upper": f"{upper:.9g}  (error {record['upper_error']:.0e})",
         "gap": f"{record['gap']:.1e}",

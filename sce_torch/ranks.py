@@ -1,5 +1,6 @@
 """The processes that share a run. With one process, every method is the identity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -8,6 +9,13 @@ import torch
 from torch import Tensor, distributed
 
 T = TypeVar("T")
+
+
+def _together(operation: Callable[..., Any], *arguments: Any) -> None:
+    try:
+        operation(*arguments)
+    except RuntimeError as error:
+        raise ConnectionError("Another rank of this run was lost") from error
 
 
 @dataclass(frozen=True)
@@ -19,14 +27,14 @@ class Ranks:
     def sum(self, value: Tensor) -> Tensor:
         if self.count > 1:
             value = value.contiguous().clone()
-            distributed.all_reduce(value)
+            _together(distributed.all_reduce, value)
         return value
 
     def _reduce(self, value: float, operation: Any) -> float:
         if self.count == 1:
             return float(value)
         tensor = torch.tensor(float(value), dtype=torch.float64, device=self.device)
-        distributed.all_reduce(tensor, operation)
+        _together(distributed.all_reduce, tensor, operation)
         return float(tensor)
 
     def total(self, value: float) -> float:
@@ -42,7 +50,7 @@ class Ranks:
         """Every rank's value, in order."""
         values = [value] * self.count
         if self.count > 1:
-            distributed.all_gather_object(values, value)
+            _together(distributed.all_gather_object, values, value)
         return values
 
     @property

@@ -42,7 +42,7 @@ def summarise(solution: Solution, hartree_energy: float) -> dict[str, Any]:
 
 
 class Result:
-    """The bracket on V_ee^SCE, and the potential and plan behind it. Each key of result.json is an attribute."""
+    """The bracket on V_ee^SCE, with its potential and plan. Each key of result.json is an attribute."""
 
     format_version: int
     electrons: int
@@ -109,7 +109,7 @@ class Result:
         return x.reshape(*points.shape[:-1], problem.electrons, problem.dim)
 
     def comotion(self, points: Any, *, restarts: int = SEARCH_ROUNDS) -> Tensor:
-        """Where all electrons are when one is at each point: (M, dim) -> (M, N, dim), the given point first."""
+        """All electrons, given one at each point: (M, dim) -> (M, N, dim), the given point first."""
         x = self._solution.problem.outward(self._minima(points, restarts))
         x[..., 0, :] = as_array(points, "points")
         return torch.from_numpy(x)

@@ -96,7 +96,8 @@ class Compiled:
 
     def __init__(self, problem: Problem, potential: Potential) -> None:
         self.problem, self.noise = problem, 0.0
-        self.exact: Any
+        self.quick: Table | Bells | Network
+        self.exact: Table | Bells | Network
         if isinstance(problem, ProfileProblem):
             self.quick = self.exact = _potential_table(problem, potential)
         elif isinstance(potential, Gaussian):

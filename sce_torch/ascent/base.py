@@ -90,7 +90,7 @@ class Cycle:
         gram = self.ranks.sum(gram)
         unit = gram.diagonal().clamp_min(1e-3 * gram.diagonal().median()).clamp_min(1e-30).rsqrt()
         levels, modes = torch.linalg.eigh(unit[:, None] * gram * unit)
-        kept = levels > floor
+        kept = levels > (1e-15 if potential.local else floor)
         return unit[:, None] * modes[:, kept] / levels[kept].sqrt()
 
 

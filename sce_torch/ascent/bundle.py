@@ -59,7 +59,7 @@ class Bundle:
         return electron_sum(self.potential.features, x) @ self.basis
 
     def _linearise(self) -> None:
-        """The cuts (level - slope . step) and the integral of v rho (linear + moments . step), at the head."""
+        """The cuts (level - slope . step) and int v rho (linear + moments . step), at the head."""
         self.level, self.slope = self._slack(self.pool), self._slopes(self.pool)
         self.linear = self.ranks.total(float(self.cycle.integral(self.potential)))
         self.moments = self.ranks.sum(self.cycle.integral(self.potential.features) @ self.basis)
@@ -137,7 +137,7 @@ class Bundle:
         moved, linear = self.level - self.slope @ step, self.linear + float(self.moments @ step)
         predicted = self._soft(moved) - before + linear - self.linear + tail_gain
 
-        self.potential.head += self.basis @ step
+        self.potential.head.add_(self.basis @ step)
         cuts, found = self._new_cuts(moved)
         self.pool = torch.cat([self.pool, cuts], 1)
         if self.potential.linear:
@@ -172,15 +172,6 @@ class Bundle:
         self.steps += 1
         self.calm = self.calm + 1 if max(predicted, before - now) < 0.01 * self.cycle.precision else 0
         self.done = self.calm >= 2 or self.steps >= self.config.steps * (1 if self.cycle.index else 2)
-        self.debug = (
-            predicted,
-            ratio,
-            before - now,
-            self.temperature,
-            self.damping,
-            self.basis.shape[1],
-            float(self.potential.head.norm()),
-        )
         return Step(self.linear + self.ranks.total(float(self.weights @ self.level.amin(1))), found)
 
     def donors(self) -> Array:

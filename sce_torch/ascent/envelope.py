@@ -1,6 +1,7 @@
 """Adam on all weights. By the envelope theorem the dual's gradient holds the minimisers fixed."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from sce_torch.ascent.base import FAR_KNEE, FAR_WEIGHT, Cycle, Step, found_lower
 from sce_torch.config.schema import EnvelopeConfig
 
 FOLLOW = Effort(20, 1e-7)  # v changes little in a step
+NEAR = 1e-3  # the spread of the slack that the config's rate suits
 
 
 def backpropagate(cycle: Cycle, x: Tensor, weights: Tensor) -> None:
@@ -35,12 +37,12 @@ class Envelope:
         mean = cycle.ranks.total(float(self.weights @ least))
         spread = cycle.ranks.total(float(self.weights @ (least - mean) ** 2)) ** 0.5
         self.heat = max(0.2 * spread, cycle.precision)
-        self.rate = config.rate * 0.6**cycle.index
+        # The distance to the best potential goes as the root of the slack's spread.
+        self.rate = config.rate * max(0.6**cycle.index, (spread / NEAR) ** 0.5)
         self.move = self.basis.new_zeros(self.basis.shape[1])  # of the head, in whitened coordinates
         self.hidden = [p for p in potential.parameters() if p is not potential.head]
-        self.adam = torch.optim.Adam(
-            [{"params": [self.move]}, {"params": self.hidden}], betas=(0.5, 0.99), maximize=True
-        )
+        groups: list[dict[str, Any]] = [{"params": [self.move]}, {"params": self.hidden}]
+        self.adam = torch.optim.Adam(groups, betas=(0.5, 0.99), maximize=True)
 
     def _relax(self, starts: list[Array], effort: Effort) -> tuple[Tensor, Tensor]:
         stacked = self.cycle.problem.tensor(np.stack(starts, 1))
@@ -48,12 +50,8 @@ class Envelope:
         return x.view_as(stacked), value.view(-1, len(starts))
 
     def step(self) -> Step:
-        cycle, problem, potential, ranks = (
-            self.cycle,
-            self.cycle.problem,
-            self.cycle.potential,
-            self.cycle.ranks,
-        )
+        cycle = self.cycle
+        problem, potential, ranks = cycle.problem, cycle.potential, cycle.ranks
         progress = self.steps / self.config.steps
         self.temperature = self.heat * 0.1**progress
         level = slack(problem.interaction, potential, self.pool)
@@ -74,12 +72,14 @@ class Envelope:
         backpropagate(cycle, self.pool[share > 0], (weights[:, None] * share)[share > 0])
         potential.requires_grad_(False)
         for parameter in potential.parameters():
-            parameter.grad = ranks.sum(parameter.grad)
-        self.move.grad = potential.head.grad @ self.basis
+            assert parameter.grad is not None
+            parameter.grad = total = ranks.sum(parameter.grad)
+            if parameter is potential.head:
+                self.move.grad = total @ self.basis
         rate = self.rate * (1 + math.cos(math.pi * progress)) / 2
         self.adam.param_groups[0]["lr"], self.adam.param_groups[1]["lr"] = rate, 0.1 * rate
         self.adam.step()
-        potential.head += self.basis @ self.move
+        potential.head.add_(self.basis @ self.move)
         self.move.zero_()
         potential.zero_grad()
         self.steps += 1

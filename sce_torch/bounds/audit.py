@@ -27,6 +27,7 @@ class Depth(NamedTuple):
     rounds: int  # restarts of every node, at the least
     matters: float  # an energy: the search goes on while a doubling gains more
     deadline: float = math.inf  # on time.monotonic(); it never cuts `rounds`
+    reported: bool = True  # else it only steers the training, and its minima are not polished
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,8 @@ def audit(
             free.restart(
                 adversary, max(4, min(stage, 16) * len(nodes) // 32), lowest[: len(lowest) * (k == 0)]
             )
-        pinned.spread(free.x)
+        if depth.reported or rounds:
+            pinned.spread(free.x)
         rounds, g = rounds + stage, ranks.min(free.values[0])
         gain, g_gain = ranks.total(float(weights @ (before - pinned.value))), max(g_before - g, 0)
         late = ranks.max(time.monotonic() + (time.monotonic() - began) * rounds / stage > depth.deadline)
@@ -103,7 +105,7 @@ def audit(
         stage = rounds
 
     improved = ranks.total(float((before - pinned.value > depth.matters).sum())) / ranks.total(len(nodes))
-    x, minima = pinned.polish(), free.polish(adversary)
+    x, minima = (pinned.polish(), free.polish(adversary)) if depth.reported else (pinned.best, free.x)
     values, least = (
         slack(problem.interaction, potential, problem.tensor(y)).cpu().numpy() for y in (x, minima)
     )

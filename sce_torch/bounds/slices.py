@@ -33,7 +33,7 @@ def slide(
     by_start = low.argsort()
     slot = by_start[(np.searchsorted(low[by_start], marks) - 1).clip(0)]
     crossing = ((marks - start.ravel()[slot]) / span.ravel()[slot]).clip(0, 1)
-    edges = np.unique(np.concatenate([np.arange(len(start) + 1), slot // start.shape[1] + crossing]))
+    edges = np.unique(np.concatenate([np.arange(len(start) + 1.0), slot // start.shape[1] + crossing]))
     t, weights = gauss_panels(edges, order)
     rows = edges[:-1].astype(int).repeat(order)
     u = start[rows] + span[rows] * (t.ravel() - rows)[:, None]

@@ -7,6 +7,7 @@ sample and electrons are matched in its fundamental domain, which multiplies the
 
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,12 +16,12 @@ from sce_torch.adversary.base import Adversary, Effort
 from sce_torch.adversary.search import relax
 from sce_torch.adversary.starts import Donors
 from sce_torch.arrays import Array
-from sce_torch.bounds.audit import Audit, Depth
+from sce_torch.bounds.audit import Audit
 from sce_torch.bounds.plan import Plan
-from sce_torch.densities.stratify import kd_order
 from sce_torch.densities.symmetry import Symmetry, no_symmetry
 from sce_torch.interactions import Coulomb, repulsion
 from sce_torch.kernels.assignment import match, sweep
+from sce_torch.kernels.tree import kd_order
 from sce_torch.potentials.base import CHUNK, Potential
 from sce_torch.problem import SpatialProblem
 from sce_torch.ranks import Ranks
@@ -30,6 +31,14 @@ SETTLE = Effort(12, 1e-6)
 BLOCK = 96
 MOST_SWEEPS = 64
 REPEATS = 2  # at the least; each rank makes one
+
+
+class Aim(NamedTuple):
+    """When to stop improving a plan. It is a plan after any sweep, so stopping cannot bias the bound."""
+
+    enough: float  # a mean of c - sum v that is low enough
+    matters: float  # a gain in energy
+    deadline: float  # on time.monotonic()
 
 
 class Pairing:
@@ -58,14 +67,16 @@ class Pairing:
         order, edges = kd_order(turned, BLOCK, rng.uniform(0.35, 0.5), True)
         sweep(self.x, self.frames, self.points, self.prices, self.slots, some[order], edges)
 
-    def improve(self, rng: np.random.Generator, matters: float, deadline: float) -> None:
-        """Sweep until the likely remaining gain is below `matters`."""
+    def improve(self, rng: np.random.Generator, aim: Aim, own: float) -> None:
+        """Sweep until the aim is met. `own` is the mean over configurations of the sum of v."""
         cost = math.inf
         for count in range(1, MOST_SWEEPS + 1):
             for share in 0.03, 0.2, 1.0:
                 self.sweep(rng, share)
             cost, before = self.costs().mean(), cost
-            if math.isfinite(cost) and ((before - cost) * count < matters or time.monotonic() > deadline):
+            if cost - own < aim.enough or (before - cost) * count < aim.matters:
+                break
+            if time.monotonic() > aim.deadline:
                 break
 
 
@@ -85,15 +96,16 @@ def spatial_plan(
     potential: Potential,
     adversary: Adversary,
     audit: Audit,
-    depth: Depth,
+    count: int,
+    aim: Aim,
     ranks: Ranks,
     key: tuple[int, ...],
 ) -> Plan:
-    """This rank's part of a plan made of independent repeats, each of `depth.nodes` configurations.
+    """This rank's part of a plan made of independent repeats, each of `count` configurations.
 
     The cost is int v rho plus the mean of c - sum v, which has far less noise than the mean of c.
     """
-    n, count, donors = problem.electrons, depth.nodes, Donors(problem, audit.x)
+    n, donors = problem.electrons, Donors(problem, audit.x)
 
     def repeat(rng: np.random.Generator) -> tuple[Array, Array]:
         points = problem.even_sample(count * n, rng, 2 if count * n > 2**15 else 4)
@@ -101,7 +113,7 @@ def spatial_plan(
         x, _ = relax(problem, adversary, donors.borrow(nodes, rng, 3), SETTLE)
         prices = torch.cat([potential(part) for part in problem.tensor(points).split(CHUNK)]).cpu().numpy()
         pairing = Pairing(problem.symmetry, x, points, prices)
-        pairing.improve(rng, depth.matters, depth.deadline)
+        pairing.improve(rng, aim, prices.sum() / count)
         own = np.bincount(pairing.slots // n, prices)
         return pairing.x, pairing.costs() - own
 

@@ -83,7 +83,8 @@ def spherical_plan(problem: ProfileProblem, x: Array, slack: Array, precision: f
     usable = np.isfinite(slack) & (np.linalg.norm(x, axis=-1).min(1) > 0)
     x, slack = x[usable], slack[usable] - np.median(slack[usable])
     hot = max(float(np.quantile(np.abs(slack), 0.5)), precision)
-    temperatures = np.geomspace(hot, 0.03 * precision, 2 + int(np.log(hot / precision / 0.03)))
+    cold = max(0.03 * precision, 1e-3 * hot)
+    temperatures = np.geomspace(hot, cold, 2 + int(np.log(hot / cold)))
     candidates = _weigh(problem, x, slack, bins, temperatures)[-4:]
 
     def rough(weights: Array) -> float:

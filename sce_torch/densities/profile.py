@@ -163,12 +163,16 @@ class Profile(Density):
         x, w = gauss_panels(cuts, 5)
         panel = (np.searchsorted(edges, cuts[:-1], "right") - 1).repeat(5)
         x, w = x.ravel(), (w * self.pdf(x)).ravel()
-        mass = np.bincount(panel, w)
+
+        def total(values: Array) -> Array:
+            return np.bincount(panel, values).astype(float)
+
+        mass = total(w)
         held = mass > 1e-30
         w = w / np.where(held, mass, 1)[panel]
-        mean = np.bincount(panel, w * x)
+        mean = total(w * x)
         offset = x - mean[panel]
-        second, third = (np.bincount(panel, w * offset**k)[held] for k in (2, 3))
+        second, third = (total(w * offset**k)[held] for k in (2, 3))
         return mass[held] / mass[held].sum(), mean[held], second, third
 
     def gauss_rule(self, edges: Array) -> tuple[Array, Array]:

@@ -53,7 +53,8 @@ def match(x: Array, y: Array, edges: Indices) -> Indices:
     """For each row of x, a distinct near row of y from the same block."""
     most = (edges[1:] - edges[:-1]).max()
     partner, cost = np.empty(len(x), np.int64), np.empty((most, most))
-    for low, high in zip(edges[:-1], edges[1:]):
+    for b in range(len(edges) - 1):
+        low, high = edges[b], edges[b + 1]
         size = high - low
         shift = (y[low:high].sum(0) - x[low:high].sum(0)) / size  # this changes no optimal match
         for i in range(size):
@@ -76,19 +77,13 @@ def sweep(
     pairing changes, so the plan's marginal never does.
     """
     n, most = x.shape[1], (edges[1:] - edges[:-1]).max()
-    cost, block, price, y = (
-        np.empty((most, most)),
-        np.empty(most, np.int64),
-        np.empty(most),
-        np.empty((3, most), np.float32),
-    )
+    cost, block, price = np.empty((most, most)), np.empty(most, np.int64), np.empty(most)
+    y = np.empty((3, most), np.float32)
     seen, total = np.full(len(x), -1), np.empty(most, np.float32)
     for b in range(len(edges) - 1):
         size = 0
         for j in order[edges[b] : edges[b + 1]]:
-            if (
-                seen[slots[j] // n] != b
-            ):  # a second electron of one configuration would make the cost nonlinear
+            if seen[slots[j] // n] != b:  # two electrons of one configuration would make the cost nonlinear
                 seen[slots[j] // n], block[size], price[size] = b, j, prices[j]
                 y[0, size], y[1, size], y[2, size] = points[j, 0], points[j, 1], points[j, 2]
                 size += 1

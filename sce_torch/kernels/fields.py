@@ -6,11 +6,13 @@ Positions and gradients are arrays (3 N, LANES): all x components, then y, then 
 import math
 from typing import Any, NamedTuple
 
+from llvmlite.binding import get_host_cpu_features
 from numba.extending import overload
 
 from sce_torch.kernels.lanes import LANES, OPTIONS, kernel, like, load, sqrt, store
 
 BLOCK = 8  # a layer's width is padded to a multiple of this
+WIDE = bool(get_host_cpu_features().get("avx512f"))  # the registers hold 32 times LANES floats, not 8
 
 
 class Table(NamedTuple):
@@ -97,28 +99,25 @@ def _bells(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any
 
 @kernel
 def _affine(weight: Any, bias: Any, source: Any, target: Any) -> None:
-    """target = source @ weight + bias, with BLOCK sums held in registers."""
-    for j in range(0, weight.shape[1], BLOCK):
-        s0, s1, s2, s3 = (
-            like(bias, bias[j]),
-            like(bias, bias[j + 1]),
-            like(bias, bias[j + 2]),
-            like(bias, bias[j + 3]),
-        )
-        s4, s5 = like(bias, bias[j + 4]), like(bias, bias[j + 5])
-        s6, s7 = like(bias, bias[j + 6]), like(bias, bias[j + 7])
+    """target = source @ weight + bias, with as many sums at a time as the registers hold."""
+    for j in range(0, weight.shape[1], 8 if WIDE else 4):
+        s0, s1 = like(bias, bias[j]), like(bias, bias[j + 1])
+        s2, s3 = like(bias, bias[j + 2]), like(bias, bias[j + 3])
+        s4 = s5 = s6 = s7 = like(bias, 0.0)
         for i in range(weight.shape[0]):
             h, w = load(source, i), weight[i, j:]
             s0, s1, s2, s3 = s0 + h * w[0], s1 + h * w[1], s2 + h * w[2], s3 + h * w[3]
-            s4, s5, s6, s7 = s4 + h * w[4], s5 + h * w[5], s6 + h * w[6], s7 + h * w[7]
+            if WIDE:
+                s4, s5, s6, s7 = s4 + h * w[4], s5 + h * w[5], s6 + h * w[6], s7 + h * w[7]
         store(target, j, s0)
         store(target, j + 1, s1)
         store(target, j + 2, s2)
         store(target, j + 3, s3)
-        store(target, j + 4, s4)
-        store(target, j + 5, s5)
-        store(target, j + 6, s6)
-        store(target, j + 7, s7)
+        if WIDE:
+            store(target, j + 4, s4 + bias[j + 4])
+            store(target, j + 5, s5 + bias[j + 5])
+            store(target, j + 6, s6 + bias[j + 6])
+            store(target, j + 7, s7 + bias[j + 7])
 
 
 def _network(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:

@@ -14,13 +14,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
 
 # Kernels allocate nothing, so they do without reference counts.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
-kernel = numba.njit(**OPTIONS)
+OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
+kernel: Any = numba.njit(**OPTIONS)
+intrinsic: Any = numba.extending.intrinsic  # an intrinsic is called without its first parameter
 
 # Numba's cache watches only a function's own file. An entry point closes over this stamp, which then
 # is part of its key, so that a change to a function that it calls recompiles it too.
@@ -138,7 +139,7 @@ def _arithmetic(instruction: str, *operators: Any) -> None:
         return None
 
     for python_operator in operators:
-        overload(python_operator, jit_options={"_nrt": False}, strict=False)(select)
+        overload(python_operator, jit_options=OPTIONS, strict=False)(select)
 
 
 _arithmetic("fadd", operator.add, operator.iadd)

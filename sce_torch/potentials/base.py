@@ -20,6 +20,7 @@ class Potential(nn.Module):
 
     kind: ClassVar[str]
     linear: ClassVar[bool] = True  # in `head`
+    local: ClassVar[bool] = False  # each feature covers a stretch of its own, so no large weights cancel
     head: nn.Parameter  # (P,): what the bundle and Nelder-Mead move
 
     def features(self, x: Tensor) -> Tensor:

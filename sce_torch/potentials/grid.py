@@ -15,6 +15,7 @@ class Grid(Potential):
     """Plummer charges plus a cubic spline that ends far out in the tail."""
 
     kind = "grid"
+    local = True
     scales: Tensor  # (K,) of the charges, which sit at the origin
     charges: Tensor  # (K,)
     knots: Tensor  # (C + 1,)
@@ -32,7 +33,7 @@ class Grid(Potential):
         return x[..., 0] if x.shape[-1] == 1 else (x.square().sum(-1) + 1e-300).sqrt()
 
     def _basis(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The places (..., 4) and values (..., 4) of the basis functions at x, and whether x is on the grid."""
+        """The places and values (..., 4) of the basis functions at x, and whether x is on the grid."""
         s = self._coordinate(x)
         inside = (self.knots[0] <= s) & (s <= self.knots[-1])
         cell = (torch.bucketize(s.detach().contiguous(), self.knots) - 1).clamp(0, len(self.pieces) - 1)
@@ -97,7 +98,7 @@ def grid(problem: ProfileProblem, count: int, rng: np.random.Generator) -> Grid:
 
 
 def even_grid(problem: ProfileProblem, spacing: float, extent: float, rng: np.random.Generator) -> EvenGrid:
-    """Cubic Hermite interpolation of values at 0, spacing, ..., extent, with central differences as slopes."""
+    """Cubic Hermite interpolation of values at 0, spacing, ..., extent; slopes are central differences."""
     free, step = round(extent / spacing) + 1, spacing / problem.length
     points = step * np.arange(free + 3)
     hermite = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2

@@ -12,7 +12,7 @@ from sce_torch.arrays import Array
 from sce_torch.bounds.audit import Audit, Depth, audit
 from sce_torch.bounds.comotion import comotion_plan
 from sce_torch.bounds.plan import Plan
-from sce_torch.bounds.spatial import spatial_plan
+from sce_torch.bounds.spatial import Aim, spatial_plan
 from sce_torch.bounds.spherical import spherical_plan
 from sce_torch.errors import BoundError
 from sce_torch.potentials.base import Potential
@@ -43,9 +43,9 @@ class Bracket:
         excess = self.lower - self.upper - FAULT_SIGMAS * math.hypot(self.lower_error, self.upper_error)
         if not excess <= 1e-9 * abs(self.upper):
             raise BoundError(
-                f"The lower bound {self.lower / length:.9g} lies above the upper bound {self.upper / length:.9g} "
-                "by more than their errors, so the audit missed a minimum. Run again with another seed, "
-                "and please report this density."
+                f"The lower bound {self.lower / length:.9g} lies above the upper bound "
+                f"{self.upper / length:.9g} by more than their errors, so the audit missed a minimum. "
+                "Run again with another seed, and please report this density."
             )
 
 
@@ -56,11 +56,18 @@ class Assessor:
     ranks: Ranks
     precision: float  # the tolerance, as an energy
 
+    @property
+    def _exact_plan(self) -> bool:
+        """Whether the co-motion functions are the best plan."""
+        problem = self.problem
+        return isinstance(problem, ProfileProblem) and (problem.dim == 1 or problem.electrons <= 2)
+
     def depth(self, sizes: Sizes, final: bool) -> Depth:
         """A check steers the training; a final audit is reported, and is several times deeper."""
         if not final:
-            nodes = sizes.nodes * (1 if isinstance(self.problem, ProfileProblem) else 3)
-            return Depth(max(nodes, 512), 2, 0.1 * self.precision)
+            profile = isinstance(self.problem, ProfileProblem)
+            nodes = max(sizes.nodes * (1 if profile else 2), 512)
+            return Depth(nodes, 4 if profile else 2, 0.1 * self.precision, reported=False)
         if isinstance(self.problem, ProfileProblem):
             return Depth(max(sizes.nodes, 768), 32, 0.01 * self.precision)
         return Depth(max(2 * sizes.nodes, 4096), 16, 0.01 * self.precision)
@@ -87,10 +94,10 @@ class Assessor:
             return Plan(points[:, None], weights, 0.0, 0.0)
         if isinstance(problem, SpatialProblem):
             adversary = build_adversary(self.adversary_kind, problem, potential)
-            depth = Depth(size, 0, 0.03 * self.precision, deadline)
-            return spatial_plan(problem, potential, adversary, found, depth, ranks, key)
+            aim = Aim(found.lower - found.linear + 0.6 * self.precision, 0.03 * self.precision, deadline)
+            return spatial_plan(problem, potential, adversary, found, size, aim, ranks, key)
         assert isinstance(problem, ProfileProblem)
-        if problem.dim == 1 or problem.electrons <= 2:
+        if self._exact_plan:
             return comotion_plan(problem, ranks.generator(*key))
         x = np.concatenate([donors, found.x, found.others])
         values = slack(problem.interaction, potential, problem.tensor(x)).cpu().numpy()
@@ -119,10 +126,7 @@ class Assessor:
 
     def whole(self, plan: Plan) -> Plan:
         """The parts of all ranks together."""
-        if self.ranks.count == 1 or (
-            (self.problem.dim == 1 or self.problem.electrons <= 2)
-            and isinstance(self.problem, ProfileProblem)
-        ):
+        if self.ranks.count == 1 or self._exact_plan:  # every rank has all of it
             return plan
         x, weights = (np.concatenate(parts) for parts in zip(*self.ranks.gather((plan.x, plan.weights))))
         return replace(plan, x=x, weights=weights / weights.sum())

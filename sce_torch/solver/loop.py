@@ -28,6 +28,7 @@ from sce_torch.solver.state import Candidate, Solution, State, Status
 
 TRAINING, CHECK, REFIT, FINAL, AGAIN = range(1, 6)  # parts of the keys of random streams
 MOST_FAILURES = 3
+UNEVENNESS = 0.3  # V less `lower` is about this times `lower` less `lower_paper`
 NUMERICAL_FAULTS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError)
 
 
@@ -83,7 +84,7 @@ class Solver:
     def begin_cycle(self) -> None:
         state, self.ascent, self._failed = self.state, None, False
         self.potential = state.current.potential.copy()  # the state stays as it is until the cycle ends
-        self.cycle_done = self._out_of_cycles() or self._stop
+        self.cycle_done = self._out_of_cycles() or self._stop or state.closing is not None
         if self.cycle_done:
             return
         cycle = Cycle(
@@ -123,19 +124,22 @@ class Solver:
         return step
 
     def end_cycle(self) -> Check | None:
-        state, check = self.state, None
-        if self.ascent is not None and not self._failed:
-            try:
+        """The final bounds get a cycle of their own, so that a checkpoint comes before them."""
+        state, check, trained = self.state, None, self.ascent is not None
+        try:
+            if self.ascent is not None and not self._failed:
                 check = self._check(self.ascent)
                 self._decide(check)
-            except NUMERICAL_FAULTS as error:
-                self._fail(error)
+            elif state.closing:
+                self._close(state.closing)
+        except NUMERICAL_FAULTS as error:
+            self._fail(error)
         if self._failed:
-            state.current, state.failures = state.best, state.failures + 1
-        if self.ascent is not None or self._failed:
-            state.cycle += 1
+            state.current, state.failures, state.closing = state.best, state.failures + 1, None
+        state.cycle += trained or self._failed
         self.ascent = None
-        if self.solution is None and (self._stop or self._out_of_cycles() or state.failures > MOST_FAILURES):
+        spent = self._stop or self._out_of_cycles() or state.failures > MOST_FAILURES
+        if self.solution is None and spent and (not trained or state.failures > MOST_FAILURES):
             self._finish(*self._final(), "budget")
         state.seconds = self._earlier + self.clock.elapsed()
         return check
@@ -162,8 +166,8 @@ class Solver:
         return Check(bracket(found, plan), found, candidate)
 
     def _decide(self, check: Check) -> None:
-        """Finish if the bracket is narrow or will narrow no more; else prepare the next cycle."""
-        state, found, upper = self.state, check.audit, check.bracket.upper
+        """Call for the final bounds if the bracket is narrow or will narrow no more; else prepare a cycle."""
+        state, upper = self.state, check.bracket.upper
         gain = check.candidate.score - state.best.score
         state.current = check.candidate
         if gain > 0:
@@ -174,33 +178,51 @@ class Solver:
         width = upper - (check.bracket.lower if paper else state.best.score)
         state.widths.append(min([width, *state.widths]))
         excess = state.widths[-1] - self.tolerance * upper
-        can_grow = state.sizes.potential < self.most.potential
         if stated_size(self.settings) == 0 or paper:
             stalled = gain < 0.1 * self.assessor.precision
         else:
-            stalled = (
-                not can_grow
-                and len(state.widths) > 3
-                and state.widths[-4] - state.widths[-1] < 0.1 * abs(excess)
-            )
-        if width < 0.9 * self.tolerance * upper or stalled:
-            final, plan = self._final()
-            if bracket(final, plan).gap <= self.tolerance or stalled:
-                return self._finish(final, plan, "ansatz_limit")
-            # The deeper audit found what the check had missed: training goes on from its finds.
-            finds = np.concatenate([state.best.donors, final.x, final.others])
-            state.best = state.current = Candidate(state.best.potential, finds, self._score(final))
-            found, state.widths[-1] = final, plan.cost - final.lower
+            full = state.sizes.potential >= self.most.potential and len(state.widths) > 3
+            stalled = full and state.widths[-4] - state.widths[-1] < 0.1 * abs(excess)
+        if stalled or width < 0.9 * self.tolerance * upper:
+            state.closing = "ansatz_limit" if stalled else "tolerance"
+        else:
+            self._prepare(check.audit, excess)
+
+    def _close(self, reason: Status) -> None:
+        state, (final, plan) = self.state, self._final()
+        state.closing = None
+        if reason == "ansatz_limit" or bracket(final, plan).gap <= self.tolerance:
+            return self._finish(final, plan, "ansatz_limit")
+        if self._stop or self._out_of_cycles() or self.clock.must_stop():
+            return self._finish(final, plan, "budget")
+        # The deeper audit found what the check had missed: training goes on from its finds.
+        finds = np.concatenate([state.best.donors, final.x, final.others])
+        state.best = state.current = Candidate(state.best.potential, finds, self._score(final))
+        state.widths[-1] = plan.cost - final.lower
+        self._prepare(final, state.widths[-1] - self.tolerance * plan.cost)
+
+    def _prepare(self, found: Audit, excess: float) -> None:
+        """Set up the next cycle; `excess` is how much the bracket is too wide."""
         if self.clock.must_stop():
             return self.stop()
-        slow = len(state.widths) > 1 and state.widths[-2] - state.widths[-1] < 0.5 * excess
-        self._refit(found, slow and stated_size(self.settings) != 0, can_grow and len(state.widths) > 2)
+        widths, before = self.state.widths, self.state.sizes.potential
+        if stated_size(self.settings) != 0:
+            self._grow(found, slow=len(widths) > 1 and widths[-2] - widths[-1] < 0.5 * excess)
+        self._refit(found, before)
 
-    def _refit(self, found: Audit, grow: bool, grow_potential: bool) -> None:
+    def _grow(self, found: Audit, slow: bool) -> None:
+        """Spend more on the looser side. The dual's share of the gap is judged by how uneven the slack is."""
+        state, spatial = self.state, isinstance(self.problem, SpatialProblem)
+        dual = (found.lower - found.lower_paper) / max(state.widths[-1], 1e-300) * UNEVENNESS
+        nodes = slow and (not spatial or dual > 0.25 or state.sizes.plan == self.most.plan)
+        plan = slow or (spatial and dual < 0.5)
+        state.sizes = grown(
+            state.sizes, self.most, nodes=nodes, potential=nodes and len(state.widths) > 2, plan=plan
+        )
+
+    def _refit(self, found: Audit, before: int) -> None:
         state, problem, settings, old = self.state, self.problem, self.settings, self.state.current.potential
-        potential, before = old.copy(), state.sizes.potential
-        if grow:
-            state.sizes = grown(state.sizes, self.most, grow_potential)
+        potential = old.copy()
         if state.sizes.potential > before:
             rng, state.widths = np.random.default_rng([*self._key(REFIT), 0]), state.widths[-1:]
             if isinstance(problem, SpatialProblem) and isinstance(potential, Neural):
@@ -217,11 +239,9 @@ class Solver:
 
     def _final(self, part: int = FINAL) -> tuple[Audit, Plan]:
         best, state = self.state.best, self.state
-        donors = (
-            best.donors
-            if state.current.donors is best.donors
-            else np.concatenate([best.donors, state.current.donors])
-        )
+        donors = best.donors
+        if not np.array_equal(state.current.donors, donors):
+            donors = np.concatenate([donors, state.current.donors])
         self.clock.calibrate(self.assessor, best, state.sizes)
         share, deadline = self.clock.final_share(), self.clock.deadline
         return self.assessor.final(best.potential, donors, state.sizes, self._key(part), share, deadline)

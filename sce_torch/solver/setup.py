@@ -1,6 +1,6 @@
 """From a density and the settings to a problem, and to the sizes that a run starts with."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -67,7 +67,7 @@ def resolve_tolerance(problem: Problem, settings: Settings) -> float:
 
 
 def first_problem(density: Density, settings: S, ranks: int) -> tuple[S, Problem, float]:
-    """The settings as resolved, the problem and U. What cannot work is refused here, before any file is made."""
+    """The resolved settings, the problem and U. What cannot work is refused here, before any file."""
     problem = build_problem(density, settings)
     most = largest_sizes(problem, settings, ranks)
     potential = build_potential(problem, settings.potential, np.random.default_rng(0), min(8, most.potential))
@@ -75,8 +75,8 @@ def first_problem(density: Density, settings: S, ranks: int) -> tuple[S, Problem
         stated_size(settings) is None or len(potential.head) > MOST_PARAMETERS
     ):
         raise InputError(
-            f"Nelder-Mead suits a potential with up to {MOST_PARAMETERS} parameters; use potential.kind=gaussian, "
-            "state a small size, or use optimizer.kind=bundle."
+            f"Nelder-Mead suits a potential with up to {MOST_PARAMETERS} parameters; "
+            "use potential.kind=gaussian, state a small size, or use optimizer.kind=bundle."
         )
     settings = settings.model_copy(update={"tolerance": resolve_tolerance(problem, settings)})
     return settings, problem, hartree_energy(problem.density, build_interaction(settings))
@@ -112,7 +112,7 @@ def largest_sizes(problem: Problem, settings: Settings, ranks: int) -> Sizes:
             f"{settings.nodes or 256} nodes need about {need:.1f} GB, above max_memory_gb = "
             f"{settings.max_memory_gb:g}; raise that, or use fewer nodes."
         )
-    plan = 1024 if isinstance(problem, ProfileProblem) else int(min(spare / 2000, 2**21) / n)
+    plan = 512 if isinstance(problem, ProfileProblem) else int(min(spare / 2000, 2**21) / n)
     return Sizes(
         potential, settings.nodes or min(nodes, 2**13 if isinstance(problem, ProfileProblem) else 2**15), plan
     )
@@ -129,6 +129,9 @@ def first_sizes(problem: Problem, settings: Settings, most: Sizes) -> Sizes:
     return Sizes(size, settings.nodes or min(nodes, most.nodes), min(plan, most.plan))
 
 
-def grown(sizes: Sizes, most: Sizes, potential: bool) -> Sizes:
-    sizes = replace(sizes, nodes=min(3 * sizes.nodes // 2, most.nodes), plan=min(2 * sizes.plan, most.plan))
-    return replace(sizes, potential=min(int(1.4 * sizes.potential), most.potential)) if potential else sizes
+def grown(sizes: Sizes, most: Sizes, *, nodes: bool, potential: bool, plan: bool) -> Sizes:
+    return Sizes(
+        min(int(1.4 * sizes.potential), most.potential) if potential else sizes.potential,
+        min(3 * sizes.nodes // 2, most.nodes) if nodes else sizes.nodes,
+        min(5 * sizes.plan // 2, most.plan) if plan else sizes.plan,
+    )

@@ -33,10 +33,9 @@ class State:
     cycle: int = 0
     steps: int = 0
     seconds: float = 0.0
-    widths: list[float] = field(
-        default_factory=list
-    )  # of the bracket after each cycle, since the potential last grew
+    widths: list[float] = field(default_factory=list)  # after each cycle since the potential grew
     failures: int = 0
+    closing: Status | None = None  # the final bounds are due next, for this reason
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def _configurations(x: Any, problem: Problem) -> Any:
 def _pack(checkpoint: Checkpoint) -> dict[str, Any]:
     problem, state, solution = checkpoint.problem, checkpoint.state, checkpoint.solution
     density = problem.density
-    data = {
+    data: dict[str, Any] = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "config": checkpoint.config.model_dump(mode="json"),
@@ -136,7 +136,7 @@ def _unpack(data: dict[str, Any]) -> Checkpoint:
         candidates = {name: Candidate(**unpacked(state[name])) for name in ("current", "best")}
         checkpoint.state = State(**state | candidates | {"sizes": Sizes(**state["sizes"])})
     if solution := data.get("solution"):
-        parts = {"bracket": Bracket(**solution["bracket"]), "plan": Plan(**solution["plan"])}
+        parts: dict[str, Any] = {"bracket": Bracket(**solution["bracket"]), "plan": Plan(**solution["plan"])}
         checkpoint.solution = Solution(problem, **unpacked(solution) | parts)
     return checkpoint
 

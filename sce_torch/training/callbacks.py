@@ -44,7 +44,7 @@ class Observer(pl.Callback):
 
 
 class Checkpoints(Observer):
-    """last.ckpt before every cycle; best.ckpt, which resumes from the best potential, whenever that changes."""
+    """last.ckpt before every cycle; best.ckpt, which resumes from the best potential, when that changes."""
 
     def __init__(self, directory: RunDirectory) -> None:
         self.directory, self.score = directory, math.nan
@@ -97,7 +97,7 @@ class Board(Observer):
             return
         problem, steps = module.solver.problem, module.solver.state.steps
         self.writer.add_scalar("audit/restarts_found_lower", check.audit.found_lower, steps)
-        if module.solver.solution is not None or time.monotonic() > self.drawn + PICTURE_SECONDS:
+        if module.solver.state.closing or time.monotonic() > self.drawn + PICTURE_SECONDS:
             self.writer.add_figure(
                 "potential", potential_figure(problem, check.candidate.potential), steps, close=False
             )
@@ -126,7 +126,9 @@ class Progress(Observer):
             line = f"cycle {solver.state.cycle}: [{lower:.8g}, {upper:.8g}]  gap {check.bracket.gap:.1e}"
             tqdm.write(f"{line}  {solver.clock.elapsed():.0f} s", sys.stderr)
         self.bar.reset(optimizer.steps * (2 if optimizer.kind == "bundle" and not solver.state.cycle else 1))
-        self.bar.set_description(f"cycle {solver.state.cycle + 1}")
+        self.bar.set_description(
+            "final bounds" if solver.state.closing else f"cycle {solver.state.cycle + 1}"
+        )
 
     def stepped(self, module: DualModule) -> None:
         assert module.last_step is not None

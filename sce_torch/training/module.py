@@ -1,4 +1,4 @@
-"""The Lightning module that maximises the dual. An epoch is a cycle, and a training step is a step of ascent."""
+"""The Lightning module that maximises the dual. An epoch is a cycle of the solver."""
 
 import itertools
 from collections.abc import Iterator
@@ -64,7 +64,7 @@ class DualModule(pl.LightningModule):
         self.trainer.should_stop |= self.solver.solution is not None
 
     def conclude(self) -> Checkpoint:
-        """The finished checkpoint. If one of Lightning's limits ended the fit, the final bounds are still due."""
+        """The finished checkpoint. If a limit of Lightning's ended the fit, the bounds are still due."""
         if self.solver.solution is None:
             self.solver.stop()
         solution = self.checkpoint.solution = self.solver.run()

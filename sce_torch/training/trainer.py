@@ -23,6 +23,7 @@ from sce_torch.training.callbacks import Board, Checkpoints, Observer, Progress
 from sce_torch.training.module import DualModule
 
 SILENCE = timedelta(minutes=10)  # a rank that does not answer for this long is lost
+LAUNCHER = "lightning.fabric.strategies.launchers.subprocess_script"
 RESERVED = ("callbacks", "plugins", "barebones", "default_root_dir")
 
 
@@ -36,16 +37,13 @@ class SharedNodes(DDPStrategy):
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Hide Lightning's advice on models and data loaders, and undo what it does to the process."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels, threads, environment = (
-        [logger.level for logger in loggers],
-        torch.get_num_threads(),
-        dict(os.environ),
-    )
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", LAUNCHER)]
+    levels = [logger.level for logger in loggers]
+    threads, environment = torch.get_num_threads(), dict(os.environ)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
+        for logger in loggers:  # the launcher says when a rank has died
+            logger.setLevel(logging.INFO if logger.name == LAUNCHER else logging.ERROR)
         try:
             yield
         finally:
@@ -64,24 +62,22 @@ class Session:
         for key in options:
             if key not in known:
                 raise InputError(f"Unknown key 'trainer.{key}'; {suggestion(key, known)}")
-        options = {"accelerator": "cpu", "devices": 1, "num_nodes": 1} | options
+        options = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "max_epochs": -1} | options
         if str(options.pop("precision", 64)) not in ("64", "64-true") or options["accelerator"] == "mps":
             raise InputError("The bounds need float64, so trainer.precision and Apple's MPS cannot be used.")
         self.board, self.progress = options.pop("logger", True), options.pop("enable_progress_bar", True)
         if options.pop("strategy", "auto") not in ("auto", "ddp"):
             raise InputError("trainer.strategy must be auto or ddp.")
-        if options["devices"] == 1 and options["num_nodes"] == 1 and "TORCHELASTIC_RUN_ID" in os.environ:
-            options["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])  # torchrun has said how many
-            options["num_nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
-        elif "TORCHELASTIC_RUN_ID" in os.environ and isinstance(options["devices"], int):
+        if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has said how many
+            options["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
             options["num_nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
         several = options["devices"] != 1 or options["num_nodes"] != 1
-        fixed = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-        fixed |= {"enable_model_summary": False, "use_distributed_sampler": False}
+        off = "logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"
+        options |= dict.fromkeys((*off, "use_distributed_sampler"), False)
         try:
             with _quiet():
                 strategy = SharedNodes(timeout=SILENCE) if several else "auto"
-                self.trainer = pl.Trainer(strategy=strategy, **{"max_epochs": -1} | options | fixed)
+                self.trainer = pl.Trainer(strategy=strategy, **options)
         except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
             raise InputError(
                 f"Lightning refuses the trainer settings: {str(error).splitlines()[0]}"

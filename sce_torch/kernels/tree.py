@@ -1,0 +1,54 @@
+"""Cutting points into compact cells of equal count, which SciPy's k-d tree does not expose."""
+
+import numba
+import numpy as np
+
+from sce_torch.arrays import Array, Indices
+
+
+@numba.njit(cache=True, nogil=True)
+def _select(points: Array, order: Indices, low: int, high: int, middle: int, axis: int) -> None:
+    """Rearrange rows low..high so that none before `middle` exceeds any after it (quickselect)."""
+    high -= 1
+    while low < high:
+        pivot, i, j = points[middle, axis], low, high
+        while i <= j:
+            while points[i, axis] < pivot:
+                i += 1
+            while points[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                order[i], order[j] = order[j], order[i]
+                for c in range(points.shape[1]):
+                    points[i, c], points[j, c] = points[j, c], points[i, c]
+                i, j = i + 1, j - 1
+        low, high = (i if j < middle else low), (j if middle < i else high)
+
+
+@numba.njit(cache=True, nogil=True)
+def kd_order(points: Array, leaf: int, split: float, widest: bool) -> tuple[Indices, Indices]:
+    """The order of a k-d tree, and the edges of its leaves of at most `leaf` points.
+
+    Cells are cut along their widest axis, or else along each axis in turn. The first levels
+    put the share `split` of the points on one side, so that other values give other leaves.
+    """
+    points, order, dim = points.copy(), np.arange(len(points)), points.shape[1]
+    edges, cells = [0], [(0, len(points), 0)]
+    while cells:
+        low, high, depth = cells.pop()
+        if high - low <= leaf:
+            edges.append(high)
+            continue
+        axis, best = depth % dim, 0.0
+        for c in range(dim if widest else 0):
+            total, squares, count = 0.0, 0.0, 0
+            for i in range(low, high, 1 + (high - low) // 64):
+                offset = points[i, c] - points[low, c]
+                total, squares, count = total + offset, squares + offset * offset, count + 1
+            if squares - total * total / count > best:
+                axis, best = c, squares - total * total / count
+        middle = low + max(1, int((high - low) * (split if high - low > 4 * leaf else 0.5)))
+        _select(points, order, low, high, middle, axis)
+        cells.append((middle, high, depth + 1))
+        cells.append((low, middle, depth + 1))
+    return order, np.array(edges)

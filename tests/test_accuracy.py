@@ -1,0 +1,108 @@
+"""Long runs against published values (`make accuracy`). docs/atoms.md gives their sources."""
+
+import numpy as np
+import pytest
+from support import assert_plan_is_behind_upper, outside_slack
+
+import sce_torch
+from benchmarks.exact import random_sphere
+from sce_torch import densities
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def train(cli):
+    def run(config, *words):
+        cli("train", "--config", config, *words, "max_seconds=null", "trainer.logger=false", "--out", "run")
+        result = sce_torch.load("run")
+        assert result.status == "tolerance" and result.lower_paper <= result.lower <= result.upper
+        return result
+
+    return run
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_beryllium_with_any_seed(train, seed):
+    result = train("be", f"seed={seed}")
+    assert result.gap <= 2e-5 and 3.24843 <= result.lower <= 3.248502
+
+
+def test_beryllium_by_the_envelope_with_the_torch_adversary(train):
+    assert train("be_envelope").lower == pytest.approx(3.248501, rel=2e-4)
+
+
+def test_beryllium_without_its_symmetry(train):
+    result = train("be", "symmetry=false", "tolerance=3e-3")
+    assert result.lower <= 3.248501 <= result.upper
+
+
+@pytest.mark.parametrize(
+    ("atom", "spin", "published"),
+    [
+        ("He", 0, 0.5517251),
+        ("Li", 1, None),
+        ("Be", 0, 3.1516816),
+        ("N", 3, None),
+        ("Ne", 0, 46.0638018),
+        ("Ar", 0, 180.0502542),
+    ],
+)
+def test_atoms(train, atom, spin, published):
+    result = train("ne", f"density.geometry={atom} 0 0 0", f"density.spin={spin}")
+    assert result.density.kind == "radial" and result.gap <= 1e-4
+    if published:  # a co-motion value, which is not the best plan from neon on
+        assert result.upper < published if result.electrons >= 10 else result.lower <= published + 1e-6
+        assert result.upper == pytest.approx(published, rel=2e-3)
+
+
+def test_ten_electrons_beat_the_comotion_functions(train):
+    result = train(
+        "be", "density.kind=exponential", "density.electrons=10", "density.power=0.5", "tolerance=1e-4"
+    )
+    assert result.lower <= 9.62689 and 9.62685 <= result.upper < 9.6323957
+
+
+@pytest.mark.parametrize("electrons", range(2, 11))
+def test_a_separate_adversary_on_random_spheres(electrons):
+    rng = np.random.default_rng(electrons)
+    result = sce_torch.solve(random_sphere(rng, electrons)[0], max_seconds=None)
+    assert 0 <= result.gap <= 1e-4
+    assert_plan_is_behind_upper(result, 1e-6)
+    radii, mass = result.density.rule(8)
+    outside = outside_slack(result, radii, 24, rng)
+    missed = np.maximum(result.slack(np.outer(radii, [0, 0, 1])).numpy() - outside, 0)
+    assert mass @ missed < 1e-6 * result.upper and outside.min() >= result.g - 1e-6 * result.upper
+
+
+@pytest.mark.parametrize("electrons", range(2, 7))
+def test_the_trimer(train, electrons):
+    result = train("trimer", f"density.electrons={electrons}")
+    assert result.gap <= 1e-3 and (electrons != 4 or (result.lower <= 3.0109 and result.upper >= 3.0093))
+    assert_plan_is_behind_upper(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "gap", "low", "high"),
+    [("h2", 5e-4, 0.3587, 0.3589), ("lih", 1.5e-3, 2.4375, 2.4396), ("h2o", 3e-3, 32.110, 32.149)],
+)
+def test_molecules(train, name, gap, low, high):
+    result = train(name)
+    assert result.gap <= gap and result.lower <= high and low <= result.upper
+    assert_plan_is_behind_upper(result)
+
+
+@pytest.mark.parametrize(("distance", "published"), [(1.42122, -0.958644), (4, -0.660457), (8, -0.632957)])
+def test_stretched_hydrogen_with_a_full_ci_density(train, distance, published):
+    result = train(
+        "h2", f"density.geometry=H 0 0 0; H 0 0 {distance}", "density.method=fci", "density.basis=aug-cc-pvtz"
+    )
+    assert result.gap <= 5e-4 and result.w_inf == pytest.approx(published, abs=2e-3)  # the basis differs
+
+
+def test_a_density_with_no_symmetry():
+    rng = np.random.default_rng(5)
+    density = densities.gaussians(rng.normal(0, 1.3, (4, 3)), rng.uniform(0.3, 1, 4), [1.1, 0.7, 0.9, 0.3])
+    result = sce_torch.solve(density, max_seconds=None)
+    assert 0 <= result.gap <= 1e-3
+    assert_plan_is_behind_upper(result)

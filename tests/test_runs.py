@@ -1,0 +1,121 @@
+"""Run directories: what they hold, and that nothing is lost to a kill or a full disk."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from support import BOUNDS, COMMAND, lopsided_line, wait_for
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import sce_torch
+from sce_torch import InputError
+from sce_torch.densities import models
+from sce_torch.storage.checkpoint import read_checkpoint
+from sce_torch.storage.directory import RunDirectory
+
+SETTINGS = {"tolerance": 1e-9, "max_cycles": 3, "max_seconds": None, "nodes": 128, "start": "hartree"}
+WORDS = ["density.kind=exponential", "density.electrons=3", *(f"{k}={v}" for k, v in SETTINGS.items())]
+QUICK = ["density.kind=exponential", "density.rate=2", "trainer.logger=false"]
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    result = sce_torch.solve(models.exponential(3, 0, 1), **SETTINGS)
+    return {key: getattr(result, key) for key in BOUNDS}
+
+
+def test_a_run_from_a_table_outlives_its_file(cli, tmp_path):
+    r = np.linspace(0, 20, 2001)
+    np.savetxt("hélium 1.txt", np.c_[r, 2 * np.exp(-2 * r) / np.pi])
+    status, out, err = cli("train", "hélium 1.txt")
+    (run,) = (tmp_path / "runs").iterdir()
+    assert status == 0 and "W_inf" in out and run.name in out and "cycle 1" in err
+    record = json.loads((run / "result.json").read_text())
+    assert record["lower"] <= 0.3391805 <= record["upper"] + 1e-7 and record["format_version"] == 1
+    again = cli("train", "--config", run / "config.yaml", "trainer.logger=false", "--json")[1]
+    assert again | {"seconds": 0} == record | {"seconds": 0}
+
+    board = EventAccumulator(str(run)).Reload()
+    scalars = {f"bounds/{name}" for name in ("lower", "upper", "gap", "g")} | {
+        "training/restarts_found_lower"
+    }
+    assert scalars <= set(board.Tags()["scalars"]) and set(board.Tags()["images"]) == {"potential", "slack"}
+    assert board.Scalars("bounds/gap")[-1].value == pytest.approx(record["gap"])
+
+    os.remove("hélium 1.txt")
+    assert sce_torch.load(run).to_dict() == record
+    fresh = cli("evaluate", run / "checkpoints" / "best.ckpt", "--json")[1]
+    assert fresh["lower"] != record["lower"] and fresh["lower"] == pytest.approx(record["lower"], rel=1e-6)
+    assert cli("train", "--out", run, "--resume", "--json")[1] == record
+
+
+@pytest.mark.parametrize(
+    ("number", "status", "cycle"),
+    [(signal.SIGKILL, -9, 1), (signal.SIGTERM, 143, 0), (signal.SIGINT, 130, 2)],
+)
+def test_a_killed_run_resumes_to_the_unbroken_result(cli, tmp_path, unbroken, number, status, cycle):
+    last = tmp_path / "run" / "checkpoints" / "last.ckpt"
+    with subprocess.Popen([*COMMAND, "train", *WORDS, "--out", "run"], stderr=subprocess.DEVNULL) as process:
+        wait_for(lambda: last.exists() and read_checkpoint(last).state.cycle >= cycle, process)
+        process.send_signal(number)
+    assert process.returncode == status and not (tmp_path / "run" / "result.json").exists()
+    early = cli("evaluate", "run", "--json")[1]
+    assert early["lower"] <= unbroken["upper"] and unbroken["lower"] <= early["upper"]
+    resumed = cli("train", *WORDS, "--out", "run", "--resume", "--json")[1]
+    assert {key: resumed[key] for key in BOUNDS} == unbroken
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(cli, tmp_path, monkeypatch, unbroken):
+    room = iter(range(4, -100, -1))
+
+    def fsync(_):
+        if next(room) <= 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        status, _, err = cli("train", *WORDS, "trainer.logger=false", "--out", "run")
+    assert status == 1 and "No space left" in err and not list(tmp_path.rglob("*.partial"))
+    resumed = cli("train", "--out", "run", "--resume", "--json")[1]
+    assert {key: resumed[key] for key in BOUNDS} == unbroken
+
+
+def test_an_earlier_run_is_never_overwritten(cli, tmp_path):
+    assert cli("train", *QUICK, "--out", "run")[0] == 0
+    before = {path: path.read_bytes() for path in (tmp_path / "run").rglob("*.*")}
+    for words, message in [
+        ([], "already holds a run"),
+        (["--resume", "density.rate=3"], "different density"),
+        (["--resume", "potential.kind=grid"], "different potential"),
+    ]:
+        status, _, err = cli("train", *QUICK, "--out", "run", *words)
+        assert status == 2 and message in err
+    assert before == {path: path.read_bytes() for path in (tmp_path / "run").rglob("*.*")}
+
+
+def test_runs_of_the_same_second_get_their_own_folders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("time.strftime", lambda _: "now")
+    with RunDirectory(None) as first, RunDirectory(None) as second:
+        assert first.path != second.path
+        with pytest.raises(InputError, match="still going"):
+            RunDirectory(first.path, resume=True)
+
+
+def test_solve_writes_and_resumes_a_run(tmp_path):
+    options = {"out": tmp_path / "run", "start": "hartree", "trainer": {"logger": False}}
+    first = sce_torch.solve(lopsided_line(2), max_cycles=0, **options)
+    with pytest.raises(InputError, match="different density"):
+        sce_torch.solve(lopsided_line(2, 1.0), resume=True, **options)
+    second = sce_torch.solve(lopsided_line(2), resume=True, **options)
+    assert (first.status, second.status) == ("budget", "tolerance") and second.w_inf is None
+    assert sce_torch.load(tmp_path / "run").potential([[1.0]]) == second.potential([[1.0]])
+
+
+def test_lightning_s_limits_end_a_run_with_valid_bounds(cli):
+    record = cli("train", *QUICK, "start=hartree", "tolerance=1e-9", "trainer.max_steps=3", "--json")[1]
+    assert record["status"] == "budget" and 0.335 < record["lower"] <= 0.3391805
