@@ -1,4 +1,3 @@
 # The paper's quantum wire. `scf` finds its density with the dual; `train` brackets the exact density.
 density: {kind: wire, electrons: 4, L: 6, b: 0.1}
-potential: {kind: grid}
-tolerance: 2e-5
+potential: {kind: neural}  # or grid

@@ -11,10 +11,11 @@ from sce_torch.densities.tables import Line
 from sce_torch.dft.loop import Ending, Iteration, Snapshot
 from sce_torch.dft.wire_model import Field, WireModel, comotion_model
 from sce_torch.errors import InputError
-from sce_torch.problem import ProfileProblem
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem, first_problem
 from sce_torch.solver.state import Solution, State
+
+CYCLES = 3  # of the dual in one iteration, at the most; only the last density gets all that it needs
 
 
 def comotion_density(wire: WireConfig) -> Line:
@@ -38,12 +39,19 @@ def _midpoint(solution: Solution) -> float:
 
 
 def _start_from(solver: Solver, v: Field) -> None:
-    problem = solver.problem
-    assert isinstance(problem, ProfileProblem)
-    points = problem.fine_knots(64, 4)[:, None]
-    value, one = problem.length * v(problem.outward(points)[:, 0]), problem.tensor(np.ones(len(points)))
-    aim = Targets(problem.tensor(points), problem.tensor(value), one, 0 * one[:, None], 0 * one)
-    fit(solver.state.current.potential, aim, 0, solver.ranks, np.random.default_rng(0))
+    """Fit the solver's first potential to the values and slopes of v."""
+    problem, potential, rng = solver.problem, solver.state.current.potential, np.random.default_rng(0)
+    if potential.linear:
+        points, step = np.concatenate([problem.nodes(2048, rng)[0], problem.far_nodes(256, rng)]), 1e-4
+        left, right = (problem.length * v(problem.outward(points + h)[:, 0]) for h in (-step, step))
+        value, slope, one = (left + right) / 2, (right - left)[:, None] / (2 * step), np.ones(len(points))
+        fit(
+            potential,
+            Targets(*map(problem.tensor, (points, value, one, slope, 0.3 * one))),
+            0,
+            solver.ranks,
+            rng,
+        )
 
 
 class WireLoop:
@@ -68,27 +76,42 @@ class WireLoop:
         if snapshot is not None and snapshot.solution is not None and self.dual:
             self._held = snapshot.solution, snapshot.state
 
-    def _solver(self, seconds: float | None) -> Solver:
-        started, settings = time.monotonic(), self.config.model_copy(update={"max_seconds": seconds})
-        problem, warm = build_problem(self.model.density(), settings), self._held and self._held[0]
+    def _solver(self, start: Field | None, **limits: float | None) -> Solver:
+        started, settings = time.monotonic(), self.config.model_copy(update=limits)
+        problem, warm = build_problem(self.model.density(), settings), self._held[0] if self._held else None
         solver = Solver(problem, settings, warm=warm, started=started)
-        if warm is None and self._start is not None and solver.state.current.potential.linear:
-            _start_from(solver, self._start)
+        if start is not None:
+            _start_from(solver, start)
         return solver
 
-    def _solve(self, seconds: float | None) -> tuple[Solution, State]:
-        solver = self._solver(seconds)
+    def _solve(
+        self, start: Field | None, seconds: float | None, cycles: int | None
+    ) -> tuple[Solution, State]:
+        stated = self.config.max_cycles
+        solver = self._solver(start, max_seconds=seconds, max_cycles=cycles if stated is None else stated)
         self._held = solver.run(), solver.state
         return self._held
+
+    def _dual_step(self, seconds: float | None) -> tuple[float, float]:
+        """The residual, and the next density's V.
+
+        A narrow bracket still leaves v loose in a few soft directions, in which a warm start would lag
+        behind the density. So with `start: plan` it is moved by the change of the co-motion potential.
+        """
+        seconds = seconds and seconds / (1 if self._held else 2)
+        before, _ = self._held or self._solve(self._start, seconds, CYCLES)
+        v, old = _field(before), self.model.comotion().potential
+        residual = self.model.advance(
+            v, abs(before.bracket.upper - before.bracket.lower) / before.problem.length
+        )
+        new = self.model.comotion().potential
+        moved = (lambda x: v(x) + new(x) - old(x)) if self.config.start == "plan" else None
+        return residual, _midpoint(self._solve(moved, seconds, CYCLES)[0])
 
     def iterate(self, seconds: float | None) -> Iteration:
         model = self.model
         if self.dual:
-            seconds = seconds and seconds / (1 if self._held else 2)
-            before, _ = self._held or self._solve(seconds)
-            width = abs(before.bracket.upper - before.bracket.lower) / before.problem.length
-            residual = model.advance(_field(before), width)
-            energy = _midpoint(self._solve(seconds)[0])
+            residual, energy = self._dual_step(seconds)
         else:
             residual = model.advance(model.comotion().potential)
             energy = model.comotion().energy
@@ -98,15 +121,15 @@ class WireLoop:
     def snapshot(self) -> Snapshot:
         loop = {"model": self.model.state()}
         if self._held is None:
-            solver = self._solver(None)
+            solver = self._solver(self._start if self.dual else None)
             return Snapshot(solver.problem, solver.state, loop)
         solution, state = self._held
         return Snapshot(solution.problem, state, loop, solution)
 
     def finish(self, seconds: float | None) -> Ending:
         held, model = self._held, self.model
-        if held is None or (held[0].status == "budget" and self.config.max_cycles is None):  # time ran out
-            held = self._solve(seconds)
+        if held is None or (held[0].status == "budget" and self.config.max_cycles is None):
+            held = self._solve(None, seconds, None)
         v = _field(held[0]) if self.dual else model.comotion().potential
         model.check_basis(v)
         return Ending(*held, model.guess.core_energy + _midpoint(held[0]), model.eigenvalues(v))

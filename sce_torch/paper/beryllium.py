@@ -20,10 +20,7 @@ PRINTED_PARAMETERS = {"potential.sigma": [0.4507, 1.862], "potential.theta": 0.6
 def comotion_potential(density: Radial) -> tuple[Array, Array]:
     """Radii and v there: the force of the co-motion partners, integrated inwards from the tail."""
     problem, r = ProfileProblem(density, Coulomb()), density.edges(1000)[1:-1]
-    u = density.cdf(r)
-    partners = density.partners(u)
-    order = np.abs(partners - u[:, None]).argsort(1)
-    radii = problem.coordinate(density.quantile(np.take_along_axis(partners, order, 1)))
+    radii = problem.comotion_radii(problem.coordinate(r))
     x = arrange(problem, radii, np.random.default_rng(0), 8 * density.electrons) * problem.length
     value, force = (part.numpy() for part in pair_field(Coulomb(), problem.tensor(x)))
     rise = cumulative_trapezoid((force * x[:, 0]).sum(1) / r, r, initial=0)

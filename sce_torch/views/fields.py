@@ -7,7 +7,7 @@ import torch
 
 from sce_torch import api
 from sce_torch.arrays import Array
-from sce_torch.densities.profile import gauss_panels
+from sce_torch.densities.profile import Profile, gauss_panels
 from sce_torch.densities.tables import Line
 from sce_torch.errors import InputError
 from sce_torch.interactions import Interaction
@@ -31,6 +31,20 @@ def _line_hartree(density: Line, interaction: Interaction, x: Array) -> Array:
     weights = density.electrons * lengths * interaction(torch.from_numpy(d)).numpy()
     parts = np.array_split(x[:, None], 1 + len(x) // 256)
     return np.concatenate([(density.pdf(part + d) + density.pdf(part - d)) @ weights for part in parts])
+
+
+def _exact_comotion(density: Profile, points: Array) -> Array:
+    """In closed form, on a line or for two electrons in a sphere, which face each other across its centre."""
+    t = density.coordinate(points)[:, None]
+    u = density.cdf(t).clip(1e-13, 1 - 1e-13)
+    partners = density.partners(u[:, 0])
+    others = density.quantile(np.take_along_axis(partners, np.abs(partners - u).argsort(1)[:, 1:], 1))[
+        ..., None
+    ]
+    if density.dim == 3:
+        unit = np.where(t > 0, (points - density.origin) / np.maximum(t, 1e-300), density.axis)
+        others = density.origin - others * unit[:, None]
+    return np.concatenate([points[:, None], others], 1)
 
 
 class Fields:
@@ -59,9 +73,12 @@ class Fields:
             return _line_hartree(self.density, self.interaction, points[:, 0])
         return self.density.hartree_potential(points)
 
-    def comotion(self, points: Array) -> Array:
+    def comotion(self, points: Array, **search: int) -> Array:
         """(M, N, dim): the given point, then the others from left to right, or outwards from the centroid."""
-        x = self.result.comotion(points).numpy()
+        if isinstance(self.density, Profile) and (self.density.dim == 1 or self.density.electrons <= 2):
+            x = _exact_comotion(self.density, points)
+        else:
+            x = self.result.comotion(points, **search).numpy()
         others = x[:, 1:]
         key = others[..., 0] if x.shape[2] == 1 else np.linalg.norm(others - self.density.centroid, axis=-1)
         x[:, 1:] = np.take_along_axis(others, key.argsort(1)[..., None], 1)
@@ -87,6 +104,6 @@ class Fields:
         problem, flat = self.checkpoint.problem, points.reshape(-1, 3)
         chart = problem.symmetry.chart(problem.symmetry.fold(problem.inward(flat)))
         _, first, copies = np.unique(chart.round(6) + 0.0, return_index=True, return_inverse=True, axis=0)
-        x = self.result.comotion(flat[first], restarts=GRID_RESTARTS).numpy() if "w_inf" in names else None
+        x = self.comotion(flat[first], restarts=GRID_RESTARTS) if "w_inf" in names else None
         values = self.at(flat[first], names, x)
         return {name: value[copies].reshape(points.shape[:-1]) for name, value in values.items()}
