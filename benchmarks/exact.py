@@ -20,26 +20,34 @@ class Case(NamedTuple):
     exact: float
 
 
-def _quantile(x: Array, mass: Array) -> Shape:
-    share = np.maximum.accumulate(cumulative_simpson(mass, x=x, initial=0))
-    return lambda u: np.interp(u * share[-1], share, x)
+def _share(x: Array, mass: Array) -> Array:
+    total = np.maximum.accumulate(cumulative_simpson(mass, x=x, initial=0))
+    return total / total[-1]
+
+
+def _midpoints(marks: Array) -> tuple[Array, Array]:
+    """A rule on [0, 1], cut wherever an electron passes a grid point."""
+    edges = np.union1d(marks, [0.0, 1.0])
+    return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
 
 
 def two_electron_energy(rho: Shape, end: float) -> float:
     """The electrons face each other, with as much density outside one as inside the other."""
-    r, u = np.linspace(0, end, POINTS), (np.arange(POINTS) + 0.5) / POINTS
-    radius = _quantile(r, r * r * rho(r))
-    return float(np.mean(1 / (radius(u) + radius(1 - u))))
+    r = np.linspace(0, end, POINTS)
+    share = _share(r, r * r * rho(r))
+    u, weights = _midpoints(np.append(share, 1 - share))
+    return float(weights @ (1 / (np.interp(u, share, r) + np.interp(1 - u, share, r))))
 
 
 def line_energy(rho: Shape, low: float, high: float, electrons: int, b: float | None = None) -> float:
     """Neighbours are one electron apart. `b` is the wire's thickness; None is the Coulomb repulsion."""
-    x, u = np.linspace(low, high, POINTS), (np.arange(POINTS) + 0.5) / POINTS
-    places = _quantile(x, rho(x))((u + np.arange(electrons)[:, None]) / electrons)
+    x = np.linspace(low, high, POINTS)
+    share = _share(x, rho(x))
+    u, weights = _midpoints(electrons * share % 1)
+    places = np.interp((u + np.arange(electrons)[:, None]) / electrons, share, x)
     gaps = (places[i] - places[j] for i in range(electrons) for j in range(i))
-    return float(
-        sum(np.mean(1 / d if b is None else np.pi**0.5 / (2 * b) * erfcx(d / (2 * b))) for d in gaps)
-    )
+    pairs = (1 / d if b is None else np.pi**0.5 / (2 * b) * erfcx(d / (2 * b)) for d in gaps)
+    return float(sum(weights @ w for w in pairs))
 
 
 def _bumps(centres: Array, widths: Array, heights: Array) -> Shape:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from sce_torch.bounds.comotion import comotion_plan
-from sce_torch.config.loading import override, validate
+from sce_torch.config.loading import validate
 from sce_torch.config.schema import Config, Settings
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
@@ -17,7 +17,7 @@ from sce_torch.interactions import Coulomb, Wire
 from sce_torch.problem import ProfileProblem
 from sce_torch.result import Result, summarise
 from sce_torch.solver.loop import Solver
-from sce_torch.solver.setup import build_problem, first_problem
+from sce_torch.solver.setup import build_problem, first_problem, settings_data
 from sce_torch.storage.checkpoint import Checkpoint, read_checkpoint
 
 __all__ = ["Result", "comotion_energy", "evaluate", "load", "solve"]
@@ -29,10 +29,7 @@ def _settings(density: Density, interaction: Any, settings: dict[str, Any]) -> d
             f"Expected a density from sce_torch.densities (radial, line, gaussians, from_pyscf or read), "
             f"not a {type(density).__name__}."
         )
-    if isinstance(interaction, Wire):
-        interaction = {"kind": "wire", "b": float(interaction.b)}
-    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in settings.items()}
-    return override({"interaction": None if isinstance(interaction, Coulomb) else interaction}, plain)
+    return settings_data(settings, interaction)
 
 
 @torch.inference_mode(False)

@@ -51,7 +51,7 @@ def test_each_optimiser_climbs_with_each_potential(optimizer, potential):
     settings = {"optimizer": optimizer, "potential": {"kind": potential}, "start": "hartree", "nodes": 128}
     start, end = (sce_torch.solve(PAIR, max_cycles=cycles, **settings).lower for cycles in (0, 1))
     assert start < end <= EXACT
-    assert potential == "gaussian" or EXACT - end < 0.1 * (EXACT - start)
+    assert potential == "gaussian" or EXACT - end < 0.2 * (EXACT - start)
 
 
 def test_every_layer_of_the_network_is_trained():

@@ -34,6 +34,7 @@ def load(path, content, *words):
         CLEAN.encode("cp1252"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("  ", "\t"),
+        CLEAN.replace("  ", "\t", 1),
         CLEAN.replace("1e-3", "1.0D-3"),
         CLEAN.replace("1e-3", '"0.001"'),
         CLEAN.replace("\n  electrons", "\ndensity.electrons"),

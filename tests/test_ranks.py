@@ -16,7 +16,7 @@ DIMER = [
     "density={kind: gaussians, centres: [[0, 0, 0], [0, 0, 2]], widths: 0.6, charges: 1}",
     "tolerance=3e-3",
 ]
-ENDLESS = ["--config", "be", "tolerance=1e-10", "nodes=128"]
+ENDLESS = ["--config", "be_grid", "tolerance=1e-10", "trainer.logger=false"]
 
 
 def test_two_ranks_share_one_run(cli, tmp_path):
@@ -38,8 +38,14 @@ def test_a_lost_rank_ends_the_job_and_one_process_resumes_it(cli, tmp_path):
         os.kill(int(child), signal.SIGKILL)
         err = process.communicate(timeout=120)[1]
     assert process.returncode != 0 and ("was lost" in err or "terminated with code" in err)
-    record = cli("train", "--config", "be", "--out", "run", "--resume", "--json")[1]
+    record = cli("train", "--config", "be_grid", "--out", "run", "--resume", "--json")[1]
     assert record["status"] == "tolerance" and record["lower"] <= 3.248502
+
+
+def test_bad_input_ends_every_rank(tmp_path):
+    command = [*COMMAND, "train", "--config", "trimer", "potential.kind=grid", "trainer.devices=2"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=300)
+    assert done.returncode == 2 and done.stderr.count("\n") == 1 and not list(tmp_path.iterdir())
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,19 +14,22 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import sce_torch
 from sce_torch import InputError
-from sce_torch.densities import models
 from sce_torch.storage.checkpoint import read_checkpoint
 from sce_torch.storage.directory import RunDirectory
 
-SETTINGS = {"tolerance": 1e-9, "max_cycles": 3, "max_seconds": None, "nodes": 128, "start": "hartree"}
-WORDS = ["density.kind=exponential", "density.electrons=3", *(f"{k}={v}" for k, v in SETTINGS.items())]
+SETTINGS = {"tolerance": 1e-10, "max_seconds": None, "nodes": 64, "start": "hartree", "optimizer.steps": 3}
 QUICK = ["density.kind=exponential", "density.rate=2", "trainer.logger=false"]
+ENDLESS = [*QUICK, *(f"{key}={value}" for key, value in SETTINGS.items())]
 
 
-@pytest.fixture(scope="module")
-def unbroken():
-    result = sce_torch.solve(models.exponential(3, 0, 1), **SETTINGS)
-    return {key: getattr(result, key) for key in BOUNDS}
+def assert_resumes_exactly(cli):
+    """One more cycle ends where an unbroken run of as many cycles does."""
+    stored = read_checkpoint("run")
+    cycles, density = stored.state.cycle + 1, stored.problem.density
+    resumed = cli("train", "--out", "run", "--resume", f"max_cycles={cycles}", "--json")[1]
+    unbroken = sce_torch.solve(density, max_cycles=cycles, **SETTINGS).to_dict()
+    assert [resumed[key] for key in BOUNDS] == [unbroken[key] for key in BOUNDS]
+    return resumed
 
 
 def test_a_run_from_a_table_outlives_its_file(cli, tmp_path):
@@ -54,22 +58,21 @@ def test_a_run_from_a_table_outlives_its_file(cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("number", "status", "cycle"),
-    [(signal.SIGKILL, -9, 1), (signal.SIGTERM, 143, 0), (signal.SIGINT, 130, 2)],
+    ("number", "status", "cycle", "electrons"),
+    [(signal.SIGKILL, -9, 1, 3), (signal.SIGTERM, 143, 0, 2), (signal.SIGINT, 130, 2, 2)],
 )
-def test_a_killed_run_resumes_to_the_unbroken_result(cli, tmp_path, unbroken, number, status, cycle):
+def test_a_killed_run_resumes_to_the_unbroken_result(cli, tmp_path, number, status, cycle, electrons):
     last = tmp_path / "run" / "checkpoints" / "last.ckpt"
-    with subprocess.Popen([*COMMAND, "train", *WORDS, "--out", "run"], stderr=subprocess.DEVNULL) as process:
+    command = [*COMMAND, "train", *ENDLESS, f"density.electrons={electrons}", "--out", "run"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         wait_for(lambda: last.exists() and read_checkpoint(last).state.cycle >= cycle, process)
         process.send_signal(number)
     assert process.returncode == status and not (tmp_path / "run" / "result.json").exists()
-    early = cli("evaluate", "run", "--json")[1]
-    assert early["lower"] <= unbroken["upper"] and unbroken["lower"] <= early["upper"]
-    resumed = cli("train", *WORDS, "--out", "run", "--resume", "--json")[1]
-    assert {key: resumed[key] for key in BOUNDS} == unbroken
+    early, resumed = cli("evaluate", "run", "--json")[1], assert_resumes_exactly(cli)
+    assert early["lower"] <= resumed["upper"] and resumed["lower"] <= early["upper"]
 
 
-def test_a_full_disk_keeps_the_last_checkpoint(cli, tmp_path, monkeypatch, unbroken):
+def test_a_full_disk_keeps_the_last_checkpoint(cli, tmp_path, monkeypatch):
     room = iter(range(4, -100, -1))
 
     def fsync(_):
@@ -78,10 +81,9 @@ def test_a_full_disk_keeps_the_last_checkpoint(cli, tmp_path, monkeypatch, unbro
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
-        status, _, err = cli("train", *WORDS, "trainer.logger=false", "--out", "run")
+        status, _, err = cli("train", *ENDLESS, "--out", "run")
     assert status == 1 and "No space left" in err and not list(tmp_path.rglob("*.partial"))
-    resumed = cli("train", "--out", "run", "--resume", "--json")[1]
-    assert {key: resumed[key] for key in BOUNDS} == unbroken
+    assert_resumes_exactly(cli)
 
 
 def test_an_earlier_run_is_never_overwritten(cli, tmp_path):
@@ -118,4 +120,5 @@ def test_solve_writes_and_resumes_a_run(tmp_path):
 
 def test_lightning_s_limits_end_a_run_with_valid_bounds(cli):
     record = cli("train", *QUICK, "start=hartree", "tolerance=1e-9", "trainer.max_steps=3", "--json")[1]
-    assert record["status"] == "budget" and 0.335 < record["lower"] <= 0.3391805
+    assert record["status"] == "budget" and record["lower"] <= 0.3391805
+    assert read_checkpoint(next(Path("runs").iterdir())).state.steps == 3

@@ -1,5 +1,6 @@
 """YAML as people type it. Scalars follow YAML 1.2, so `1e-3` is a number and `NO` is a molecule."""
 
+import contextlib
 import re
 from typing import Any
 
@@ -67,8 +68,15 @@ def _check_size(text: str) -> None:
 
 
 def parse(text: str, source: str) -> Any:
-    """`source` names the text in messages."""
-    text = text.translate({0xA0: " ", 0x2212: "-", 0x201C: '"', 0x201D: '"'}).expandtabs(4)
+    """`source` names the text in messages. Tabs take the first usual width at which the lines align."""
+    text = text.translate({0xA0: " ", 0x2212: "-", 0x201C: '"', 0x201D: '"'})
+    for width in (4, 2, 8) if "\t" in text else ():
+        with contextlib.suppress(InputError):
+            return _parse(text.expandtabs(width), source)
+    return _parse(text.expandtabs(4), source)
+
+
+def _parse(text: str, source: str) -> Any:
     try:
         _check_size(text)
         return yaml.load(text, _Loader)

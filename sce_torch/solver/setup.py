@@ -1,11 +1,12 @@
 """From a density and the settings to a problem, and to the sizes that a run starts with."""
 
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sce_torch.ascent.nelder_mead import MOST_PARAMETERS
+from sce_torch.config.loading import override
 from sce_torch.config.schema import (
     DEFAULT_TOLERANCE,
     GaussianConfig,
@@ -32,6 +33,15 @@ LIBRARY_BYTES = 0.8e9  # what Python, torch and the compiler hold
 def build_interaction(settings: Settings) -> Interaction:
     config = settings.interaction
     return Wire(config.b) if isinstance(config, WireInteractionConfig) else Coulomb()
+
+
+def settings_data(options: dict[str, Any], interaction: Coulomb | Wire | None = None) -> dict[str, Any]:
+    """Keyword arguments as a config's data. The interaction may be an object, or a config's section."""
+    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in options.items()}
+    section = plain.pop("interaction", interaction)
+    if isinstance(section, Coulomb | Wire):
+        section = {"kind": "wire", "b": float(section.b)} if isinstance(section, Wire) else None
+    return override({"interaction": section}, plain)
 
 
 def audit_adversary(settings: Settings) -> str:

@@ -51,20 +51,23 @@ def train(
 ) -> Outcome:
     """Without `out`, a directory is made under runs/ if there is a `name` for it."""
     session = Session(config.trainer)
+
+    def lead() -> Outcome:
+        if stored := stored_checkpoint(out) if resume else None:
+            checkpoint = _resumed(stored, config, density)
+        else:
+            checkpoint = Checkpoint(*first_problem(density(), config, session.trainer.world_size))
+        with RunDirectory(out, resume, name or "run") if out or name else nullcontext() as directory:
+            if directory is not None:
+                directory.write_config(checkpoint.config)
+            if checkpoint.record is None or session.several:
+                checkpoint = session.fit(checkpoint, directory, started)
+            elif directory is not None:
+                directory.write_result(checkpoint.record)  # the run had ended already
+            return Outcome(checkpoint, directory.path if directory else None)
+
     if not session.leads:
-        return Outcome(session.fit(None, None, started), None)
+        return session.launch(lambda: Outcome(session.fit(None, None, started), None))
     if out is not None:
         check_free(Path(out).expanduser(), resume)
-    if stored := stored_checkpoint(out) if resume else None:
-        checkpoint = _resumed(stored, config, density)
-    else:
-        config, problem, hartree = first_problem(density(), config, session.trainer.world_size)
-        checkpoint = Checkpoint(config, problem, hartree)
-    with RunDirectory(out, resume, name or "run") if out is not None or name else nullcontext() as directory:
-        if directory is not None:
-            directory.write_config(checkpoint.config)
-        if checkpoint.record is None or session.trainer.world_size > 1:
-            checkpoint = session.fit(checkpoint, directory, started)
-        elif directory is not None:
-            directory.write_result(checkpoint.record)  # the run had ended already
-        return Outcome(checkpoint, directory.path if directory else None)
+    return session.launch(lead)

@@ -4,10 +4,10 @@ import inspect
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import lightning.pytorch as pl
 import torch
@@ -22,8 +22,10 @@ from sce_torch.storage.directory import RunDirectory
 from sce_torch.training.callbacks import Board, Checkpoints, Observer, Progress
 from sce_torch.training.module import DualModule
 
+T = TypeVar("T")
 SILENCE = timedelta(minutes=10)  # a rank that does not answer for this long is lost
 LAUNCHER = "lightning.fabric.strategies.launchers.subprocess_script"
+DEFAULTS: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "max_epochs": -1}
 RESERVED = ("callbacks", "plugins", "barebones", "default_root_dir")
 
 
@@ -35,8 +37,11 @@ class SharedNodes(DDPStrategy):
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide Lightning's advice on models and data loaders, and undo what it does to the process."""
+def _quiet(several: bool) -> Iterator[None]:
+    """Hide Lightning's advice on models and data loaders, and undo what it does to the process.
+
+    With several ranks its environment variables stay, so that a script's next fit finds them again.
+    """
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", LAUNCHER)]
     levels = [logger.level for logger in loggers]
     threads, environment = torch.get_num_threads(), dict(os.environ)
@@ -50,19 +55,19 @@ def _quiet() -> Iterator[None]:
             for logger, level in zip(loggers, levels):
                 logger.setLevel(level)
             torch.set_num_threads(threads)
-            for name in set(os.environ) - set(environment):
+            for name in () if several else set(os.environ) - set(environment):
                 del os.environ[name]
 
 
 class Session:
-    """One fit. Making it checks the options; nothing is started or written until `fit`."""
+    """One fit. Making it checks the options; nothing is started or written until `launch`."""
 
-    def __init__(self, options: dict[str, Any]) -> None:
+    def __init__(self, section: dict[str, Any]) -> None:
         known = [name for name in inspect.signature(pl.Trainer).parameters if name not in RESERVED]
-        for key in options:
+        for key in section:
             if key not in known:
                 raise InputError(f"Unknown key 'trainer.{key}'; {suggestion(key, known)}")
-        options = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "max_epochs": -1} | options
+        options = DEFAULTS | section
         if str(options.pop("precision", 64)) not in ("64", "64-true") or options["accelerator"] == "mps":
             raise InputError("The bounds need float64, so trainer.precision and Apple's MPS cannot be used.")
         self.board, self.progress = options.pop("logger", True), options.pop("enable_progress_bar", True)
@@ -71,12 +76,12 @@ class Session:
         if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has said how many
             options["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
             options["num_nodes"] = int(os.environ["WORLD_SIZE"]) // options["devices"]
-        several = options["devices"] != 1 or options["num_nodes"] != 1
+        self.several = options["devices"] != 1 or options["num_nodes"] != 1
         off = "logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"
         options |= dict.fromkeys((*off, "use_distributed_sampler"), False)
         try:
-            with _quiet():
-                strategy = SharedNodes(timeout=SILENCE) if several else "auto"
+            with _quiet(self.several):
+                strategy = SharedNodes(timeout=SILENCE) if self.several else "auto"
                 self.trainer = pl.Trainer(strategy=strategy, **options)
         except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
             raise InputError(
@@ -88,6 +93,17 @@ class Session:
         """Rank 0 reads the density and owns the run's directory."""
         return self.trainer.is_global_zero
 
+    def launch(self, work: Callable[[], T]) -> T:
+        """Start the other ranks, which import their libraries while `work` reads the density."""
+        launcher: Any = self.trainer.strategy.launcher
+        with _quiet(self.several):
+            try:
+                return launcher.launch(work) if launcher else work()
+            except BaseException:
+                while launcher and launcher.procs:  # off the list first, or its observer would kill us too
+                    launcher.procs.pop().kill()
+                raise
+
     def fit(
         self, checkpoint: Checkpoint | None, directory: RunDirectory | None, started: float
     ) -> Checkpoint:
@@ -97,9 +113,8 @@ class Session:
         self.trainer.callbacks.extend(observers)  # type: ignore[attr-defined]
         module = DualModule(checkpoint, started)
         try:
-            with _quiet():
-                self.trainer.fit(module)
-                finished = module.conclude()
+            self.trainer.fit(module)
+            finished = module.conclude()
             for observer in observers:
                 observer.concluded(finished)
         finally:
