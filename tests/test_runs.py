@@ -47,7 +47,10 @@ def test_a_run_from_a_table_outlives_its_file(cli, tmp_path):
     scalars = {f"bounds/{name}" for name in ("lower", "upper", "gap", "g")} | {
         "training/restarts_found_lower"
     }
-    assert scalars <= set(board.Tags()["scalars"]) and set(board.Tags()["images"]) == {"potential", "slack"}
+    assert scalars <= set(board.Tags()["scalars"]) and set(board.Tags()["images"]) == {
+        "pictures/potential",
+        "pictures/slack",
+    }
     assert board.Scalars("bounds/gap")[-1].value == pytest.approx(record["gap"])
 
     os.remove("hélium 1.txt")

@@ -74,7 +74,8 @@ class Pairing:
             for share in 0.03, 0.2, 1.0:
                 self.sweep(rng, share)
             cost, before = self.costs().mean(), cost
-            if cost - own < aim.enough or (before - cost) * count < aim.matters:
+            excess, likely_gain = cost - own - aim.enough, (before - cost) * count
+            if excess < 0 or likely_gain < max(aim.matters, 0.05 * excess):
                 break
             if time.monotonic() > aim.deadline:
                 break

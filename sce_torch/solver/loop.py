@@ -28,7 +28,6 @@ from sce_torch.solver.state import Candidate, Solution, State, Status
 
 TRAINING, CHECK, REFIT, FINAL, AGAIN = range(1, 6)  # parts of the keys of random streams
 MOST_FAILURES = 3
-UNEVENNESS = 0.3  # V less `lower` is about this times `lower` less `lower_paper`
 NUMERICAL_FAULTS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError)
 
 
@@ -38,6 +37,11 @@ class Check(NamedTuple):
     bracket: Bracket
     audit: Audit
     candidate: Candidate
+
+
+def _dual_shortfall(found: Audit) -> float:
+    """A guess of V less `lower`, from how uneven the slack is. It only steers the effort."""
+    return 0.3 * (found.lower - found.lower_paper)
 
 
 class Solver:
@@ -156,7 +160,9 @@ class Solver:
             if not math.isfinite(found.lower):
                 raise FloatingPointError("the audit gave a NaN")
         with self.clock.timing("plan"):
-            size = state.sizes.plan // 2 if spatial else state.sizes.plan
+            # While the dual alone is far from the tolerance, a rough plan tells enough.
+            rough = _dual_shortfall(found) > 3 * self.assessor.precision
+            size = state.sizes.plan // (1 if not spatial else 8 if rough else 2)
             plan = self.assessor.upper(
                 self.potential, donors, found, size, (*self._key(CHECK), 1), depth.deadline
             )
@@ -211,9 +217,9 @@ class Solver:
         self._refit(found, before)
 
     def _grow(self, found: Audit, slow: bool) -> None:
-        """Spend more on the looser side. The dual's share of the gap is judged by how uneven the slack is."""
+        """Spend more on the looser side of the bracket."""
         state, spatial = self.state, isinstance(self.problem, SpatialProblem)
-        dual = (found.lower - found.lower_paper) / max(state.widths[-1], 1e-300) * UNEVENNESS
+        dual = _dual_shortfall(found) / max(state.widths[-1], 1e-300)
         nodes = slow and (not spatial or dual > 0.25 or state.sizes.plan == self.most.plan)
         plan = slow or (spatial and dual < 0.5)
         state.sizes = grown(

@@ -5,6 +5,7 @@ up when the next one starts, and at the end of the fit.
 """
 
 import math
+import shutil
 import sys
 import time
 from dataclasses import replace
@@ -90,18 +91,18 @@ class Board(Observer):
     def _bounds(self, values: dict[str, float], step: int) -> None:
         for name in "lower", "upper", "gap", "g", "lower_paper":
             self.writer.add_scalar(f"bounds/{name}", values[name], step)
+        self.writer.add_scalar("bounds/log10_gap", math.log10(max(values["gap"], 1e-16)), step)
         self.writer.flush()
 
     def cycle_ended(self, module: DualModule, check: Check | None) -> None:
         if check is None:
             return
         problem, steps = module.solver.problem, module.solver.state.steps
-        self.writer.add_scalar("audit/restarts_found_lower", check.audit.found_lower, steps)
+        self.writer.add_scalar("training/check_restarts_found_lower", check.audit.found_lower, steps)
         if module.solver.state.closing or time.monotonic() > self.drawn + PICTURE_SECONDS:
-            self.writer.add_figure(
-                "potential", potential_figure(problem, check.candidate.potential), steps, close=False
-            )
-            self.writer.add_figure("slack", slack_figure(problem, check), steps, close=False)
+            potential = potential_figure(problem, check.candidate.potential)
+            for name, figure in ("potential", potential), ("slack", slack_figure(problem, check)):
+                self.writer.add_figure(f"pictures/{name}", figure, steps, close=False)
             self.drawn = time.monotonic()
         energies = {name: value / problem.length for name, value in vars(check.bracket).items()}
         self._bounds(energies | {"gap": check.bracket.gap}, steps)
@@ -115,7 +116,10 @@ class Progress(Observer):
     """A bar on standard error. Where that is not a terminal, the line after each cycle stands alone."""
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
-        self.bar = tqdm(unit="step", file=sys.stderr, disable=None, leave=False, dynamic_ncols=True)
+        columns, rows = shutil.get_terminal_size()  # tqdm draws nothing where a terminal reports no size
+        self.bar = tqdm(
+            unit="step", file=sys.stderr, disable=None, leave=False, ncols=columns - 1, nrows=rows
+        )
 
     def cycle_ended(self, module: DualModule, check: Check | None) -> None:
         solver, optimizer = module.solver, module.solver.settings.optimizer
