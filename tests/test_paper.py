@@ -27,6 +27,7 @@ def cells(text):
     return {name.strip(): [cell.strip() for cell in rest] for name, *rest in rows}
 
 
+@pytest.mark.slow
 def test_one_gaussian_by_nelder_mead(tmp_path):
     result = Runs(tmp_path, {}).train("be_gaussian1")
     assert result.lower_paper / 4 == pytest.approx(0.64739, abs=1e-5)

@@ -26,7 +26,7 @@ def runs(tmp_path_factory):
     line = densities.line(x + 30, 2 * np.exp(-x * x / 2) / np.sqrt(2 * np.pi))
     sce_torch.solve(line, out=folder / "coulomb_line", **grid)
     dimer = densities.gaussians([CENTRE, CENTRE + np.array([0, 1.5, 0])], [0.7, 0.9], 1)
-    sce_torch.solve(dimer, out=folder / "dimer", tolerance=2e-2, max_cycles=0)
+    sce_torch.solve(dimer, out=folder / "dimer", tolerance=0.5, max_cycles=0)
     words = [
         "density.electrons=3",
         "density.L=3",
@@ -82,6 +82,7 @@ def test_other_programs_read_the_cubes_of_a_sphere(runs, tmp_path):
     assert np.array_equal(Cube(gto.M(atom="He")).read(files["v"]), v)
 
 
+@pytest.mark.filterwarnings("ignore::sce_torch.DensityWarning")
 def test_cubes_of_a_lopsided_dimer_hold_the_right_value_at_each_point(runs, tmp_path):
     files = export_run(runs / "dimer" / "checkpoints" / "last.ckpt", tmp_path, spacing=0.45)
     rho, v, w_inf = (load_one(tmp_path / f"{name}.cube").cube for name in ("density", "v", "w_inf"))

@@ -29,7 +29,7 @@ def _dilation(electrons: int, omega: float, interaction: Wire) -> float:
     """The factor by which the trap's own orbitals must stretch to have the least energy."""
     count = (electrons + 1) // 2
     t, f = np.linspace(-1, 1, 512) * (math.sqrt(2 * count) + TAIL), occupations(electrons, count)
-    rho, core = np.square(hermite_functions(t, count)) @ f, omega * f @ (np.arange(count) + 0.5)
+    rho, core = np.square(hermite_functions(t, count)) @ f, omega * float(f @ (np.arange(count) + 0.5))
 
     def energy(logarithm: float) -> float:
         x = t * math.exp(logarithm) / math.sqrt(omega)

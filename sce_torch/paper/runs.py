@@ -41,7 +41,7 @@ class Runs:
         return api.load(out)
 
 
-def table(title: str, header: Iterable[str], rows: dict[str, Iterable[str]]) -> str:
+def table(title: str, header: Iterable[str], rows: dict[str, list[str]]) -> str:
     """Markdown, with each row's name in the first column."""
     header = list(header)
     lines = [header, ["---"] * len(header), *([name, *cells] for name, cells in rows.items())]

@@ -86,4 +86,4 @@ def reproduce(runs: Runs) -> str:
         "network, `upper`": [f"{r.upper / r.electrons:.5f}" for r in networks],
         "the error of `upper`": [f"{r.upper_error / r.electrons:.0e}" for r in networks],
     }
-    return table("Trimer (table II)", ["V / N", *(f"N = {n}" for n in PRINTED)], dict(rows))
+    return table("Trimer (table II)", ["V / N", *(f"N = {n}" for n in PRINTED)], rows)

@@ -53,4 +53,4 @@ def reproduce(runs: Runs) -> str:
         "total energy, co-motion": [f"{m.guess.core_energy + v:.6f}" for m, v in zip(exact, energies)],
         "total energy, dual": [f"{result.to_dict()['total_energy']:.6f}" for result in dual],
     }
-    return table("Quantum wire (table I)", ["N = 4", *(f"L = {length}" for length in COLOURS)], dict(rows))
+    return table("Quantum wire (table I)", ["N = 4", *(f"L = {length}" for length in COLOURS)], rows)
