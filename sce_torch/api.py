@@ -55,7 +55,7 @@ def solve(
 
     from sce_torch.training.run import train  # Lightning is slow to import
 
-    folder = None if out is None else Path(out)
+    folder = None if out is None else Path(out).expanduser()
     data["density"] = {"kind": "checkpoint", "path": str(folder or "")}
     data["trainer"] = {"devices": 1, "enable_progress_bar": False} | checked.trainer
     return _result(train(validate(data, Config), lambda: density, folder, resume, None, started).checkpoint)
@@ -83,13 +83,13 @@ def _evaluate(checkpoint: Checkpoint, seed: int | None) -> Result:
 @torch.inference_mode(False)
 def evaluate(path: str | os.PathLike[str], *, seed: int | None = None) -> Result:
     """Compute the bounds again, on fresh nodes, from the best potential of a run or checkpoint."""
-    return _evaluate(read_checkpoint(Path(path)), seed)
+    return _evaluate(read_checkpoint(path), seed)
 
 
 @torch.inference_mode(False)
 def load(path: str | os.PathLike[str]) -> Result:
     """The result of a run or checkpoint. If the run was cut short, its bounds are computed now."""
-    checkpoint = read_checkpoint(Path(path))
+    checkpoint = read_checkpoint(path)
     return _evaluate(checkpoint, None) if checkpoint.record is None else _result(checkpoint)
 
 

@@ -14,7 +14,7 @@ Indices = NDArray[np.int64]
 def as_array(values: Any, name: str) -> Array:
     """A finite float64 copy of a list, an array or a tensor on any device."""
     if hasattr(values, "detach"):
-        values = values.detach().cpu().numpy()
+        values = (values if values.is_complex() else values.double()).detach().cpu().numpy()
     try:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")

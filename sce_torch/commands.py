@@ -14,7 +14,7 @@ from sce_torch.storage.directory import check_free
 _STATUS = {
     "tolerance": "the tolerance was reached",
     "ansatz_limit": "this form of the potential cannot do better",
-    "budget": "the budget ran out; the bounds hold, and --resume goes on",
+    "budget": "the budget ran out; the bounds hold, and --resume with a new budget goes on",
 }
 
 

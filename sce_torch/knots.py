@@ -7,21 +7,23 @@ import numpy as np
 from sce_torch.arrays import Array
 
 GRADING = 0.3  # how fast the spacing may grow with distance
-LEVELS = 4  # halvings of a panel, at the most
+LEVELS = 7  # halvings of a panel, at the most
+MOST_KINKS = 32
 
 
-def split_at_kinks(
-    edges: Array, share: Callable[[Array], Array], force: Callable[[Array], Array], matters: float
-) -> Array:
-    """Halve the panels in which the force jumps, until mass times width times jump is below `matters`.
+def split_at_kinks(edges: Array, force: Callable[[Array], Array], matters: float) -> Array:
+    """Halve the panels in which the force jumps, until width times jump is below the energy `matters`.
 
-    On a line v has a kink wherever another electron crosses a gap in the density.
+    On a line v has a kink wherever another electron crosses a gap in the density. A smooth v overshoots
+    there, and traps electrons from far around.
     """
-    open_ = np.stack([edges[:-1], edges[1:]], 1)
+    open_, most = np.stack([edges[:-1], edges[1:]], 1), min(len(edges) // 4, MOST_KINKS)
     for _ in range(LEVELS):
         x = open_[:, :1] + np.diff(open_) * np.linspace(0, 1, 5)
         jump = np.abs(np.diff(force(x.ravel()).reshape(x.shape), 4))
-        x = x[(jump * np.diff(open_) * np.diff(share(open_.ravel()).reshape(-1, 2)))[:, 0] > matters]
+        error = (jump * np.diff(open_))[:, 0]
+        worst = error.argsort()[::-1][:most]
+        x = x[worst[error[worst] > matters]]
         if not len(x):
             break
         edges, open_ = np.union1d(edges, x[:, 2]), np.concatenate([x[:, [0, 2]], x[:, [2, 4]]])

@@ -142,7 +142,7 @@ class ProfileProblem(Problem):
                 each = (
                     float(repulsion(self.interaction, torch.from_numpy(x[..., None])).mean()) / self.electrons
                 )
-                edges = split_at_kinks(edges, self.share, self._line_force, each / count**2)
+                edges = split_at_kinks(edges, self._line_force, 50 * each / count**2)
             low = 0.0 if self.dim == 3 else 3 * edges[0] - 100
             self._knots[count] = graded(edges, low, 100 + 3 * edges[-1])
         return self._knots[count]
@@ -192,7 +192,7 @@ class SpatialProblem(Problem):
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         points = self.stock[rng.integers(len(self.stock), size=count)]
-        return points + 0.01 * rng.standard_normal(points.shape)
+        return points + 1e-3 * rng.standard_normal(points.shape)
 
     def scatter(self, nodes: Array, rng: np.random.Generator) -> Array:
         x = self.draw(len(nodes) * self.electrons, rng).reshape(len(nodes), self.electrons, 3)

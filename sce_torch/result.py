@@ -1,6 +1,7 @@
 """A solution in the user's frame and units."""
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,8 @@ class Result:
 
     def comotion(self, points: Any, *, restarts: int = SEARCH_ROUNDS) -> Tensor:
         """All electrons, given one at each point: (M, dim) -> (M, N, dim), the given point first."""
+        if not isinstance(restarts, numbers.Integral) or restarts < 0:
+            raise InputError(f"restarts must be a whole number from 0 up, not {restarts!r}.")
         x = self._solution.problem.outward(self._minima(points, restarts))
         x[..., 0, :] = as_array(points, "points")
         return torch.from_numpy(x)

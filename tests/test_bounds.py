@@ -8,7 +8,7 @@ import torch
 from support import assert_brackets, assert_plan_is_behind_upper, lopsided_line, outside_slack
 
 import sce_torch
-from benchmarks.exact import line_energy, two_electron_energy
+from benchmarks.exact import line_case, line_energy, two_electron_energy
 from sce_torch import BoundError, InputError, densities
 from sce_torch.densities import models
 from sce_torch.interactions import Wire
@@ -42,6 +42,14 @@ def test_comotion_energies():
     assert sce_torch.comotion_energy(models.exponential(4, 0.5, 1)) == pytest.approx(1.1057528, abs=1e-6)
     with pytest.raises(InputError, match="spherical density or a line"):
         sce_torch.comotion_energy(models.trimer(2, 0.5, 1))
+
+
+@pytest.mark.parametrize("rows", [60, 200])
+def test_a_coarse_logarithmic_grid(rows):
+    r = np.geomspace(1e-6, 50, rows)
+    density = densities.radial(r, 2 * np.exp(-2 * r) / np.pi)
+    assert density.electrons_found == pytest.approx(2, rel=1e-6)
+    assert sce_torch.comotion_energy(density) == pytest.approx(0.3391805, rel=1e-6)
 
 
 def test_two_electrons_and_their_comotion():
@@ -85,6 +93,11 @@ def test_a_line_with_an_empty_stretch():
     assert_brackets(result, line_energy(shape, -15, 20, 2, 0.1), 2e-4)
 
 
+def test_a_line_whose_potential_has_a_sharp_kink():
+    case = line_case(np.random.default_rng([1, 32]))
+    assert_brackets(sce_torch.solve(case.density, max_cycles=2, **case.settings), case.exact, 2e-4)
+
+
 def test_an_odd_count_in_a_hollow_shell():
     r = np.linspace(0, 10, 1001)
     rho = np.exp(-((r - 4) ** 2))
@@ -115,5 +128,6 @@ def test_the_tail_and_the_constant_of_the_trained_potential(beryllium):
     assert (v * points.norm(dim=1)).tolist() == pytest.approx([3, 3], rel=0.02)
     assert torch.autograd.grad(v.sum(), points)[0][1, 1] == pytest.approx(-3e-8, rel=1e-3)
     assert np.ptp(beryllium.slack([[0, 0, 1.0], [0, 0, 500.0]]).numpy()) < 1e-3
+    assert beryllium.slack(torch.ones(3, dtype=torch.bfloat16)).shape == ()
     with pytest.raises(InputError, match=r"shape \(..., 3\)"):
         beryllium.potential(np.zeros((4, 2)))

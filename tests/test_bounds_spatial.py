@@ -10,9 +10,13 @@ from support import assert_brackets, assert_plan_is_behind_upper
 
 import sce_torch
 from sce_torch import densities
+from sce_torch.bounds.spatial import Aim, Pairing
+from sce_torch.config.schema import Settings
 from sce_torch.densities import models
-from sce_torch.densities.symmetry import find_symmetry
+from sce_torch.densities.averaging import spherical_average
+from sce_torch.densities.symmetry import find_symmetry, no_symmetry
 from sce_torch.kernels.assignment import assign
+from sce_torch.solver.setup import build_problem
 
 CENTRES, WIDTHS, CHARGES = np.array([[0, 0, -0.8], [0, 0, 1.0]]), np.array([0.5, 0.8]), [1.2, 0.8]
 
@@ -61,6 +65,34 @@ def test_the_point_group_is_the_density_s_own():
     assert len(find_symmetry(trimer).operations) == 12
     uneven = densities.gaussians(trimer.centres, 0.5, [1.01, 1, 0.99])
     assert len(find_symmetry(uneven).operations) == 2
+
+
+@pytest.mark.parametrize(
+    ("heights", "widths", "charges"),
+    [([0, -2, 2], [2, 0.02, 0.02], [2, 1, 1]), ([-50, 0, 50], 0.1, 1), ([0, 10], 0.01, 1), ([0, 1000], 1, 1)],
+)
+def test_narrow_lumps_are_not_taken_for_a_sphere(heights, widths, charges):
+    density = densities.gaussians(np.outer(heights, [0, 0, 1]), widths, charges)
+    problem = build_problem(density, Settings())
+    assert problem.density is density and problem.symmetry.axis is not None
+    with pytest.raises(sce_torch.InputError, match="too far from spherical"):
+        spherical_average(densities.gaussians([[0, 3, 4], [0, -3, -4]], 0.001, 1))
+
+
+def test_a_light_lump_breaks_the_symmetry():
+    centres = [[0, 0, 0], [0, 0, 3], [0, 0, -3]]
+    assert (
+        len(find_symmetry(densities.gaussians(centres, [1, 0.1, 0.2], [2 - 4e-4, 2e-4, 2e-4])).operations)
+        == 1
+    )
+
+
+def test_a_plan_gives_distant_wells_their_own_electrons():
+    rng = np.random.default_rng(0)
+    points = rng.normal(0, 0.02, (3000, 3)) + np.outer(np.arange(3000) % 3 == 0, [0, 0, 1])
+    pairing = Pairing(no_symmetry(3), rng.permutation(points).reshape(-1, 3, 3), points, np.zeros(3000))
+    pairing.improve(rng, Aim(-np.inf, 0, np.inf), 30)
+    assert ((pairing.x[..., 2] > 0.5).sum(1) == 1).all()
 
 
 def test_assignment_from_any_prices():

@@ -112,6 +112,8 @@ def test_a_mutated_config_is_valid_or_refused(tmp_path_factory, edits):
         (["--config", "bee"], "did you mean 'be'"),
         (["--config", "be", "trainer.device=2"], "did you mean 'devices'"),
         (["--config", "be", "trainer.precision=32"], "float64"),
+        (["--config", "be", "trainer.gradient_clip_val=1"], "no meaning"),
+        (["--config", "wire_L6", "interaction.kind=coulomb"], "follows from density.b"),
         (["--config", "be", "--resume"], "needs --out"),
         (["negative.txt"], "negative"),
         (["broken.txt", "density.table=radial"], "2.5 electrons"),

@@ -96,6 +96,7 @@ def test_an_earlier_run_is_never_overwritten(cli, tmp_path):
         ([], "already holds a run"),
         (["--resume", "density.rate=3"], "different density"),
         (["--resume", "potential.kind=grid"], "different potential"),
+        (["--resume", "optimizer.kind=nelder_mead"], "Nelder-Mead suits"),
     ]:
         status, _, err = cli("train", *QUICK, "--out", "run", *words)
         assert status == 2 and message in err
@@ -111,7 +112,7 @@ def test_runs_of_the_same_second_get_their_own_folders(tmp_path, monkeypatch):
             RunDirectory(first.path, resume=True)
 
 
-def test_solve_writes_and_resumes_a_run(tmp_path):
+def test_solve_writes_and_resumes_a_run(cli, tmp_path):
     options = {"out": tmp_path / "run", "start": "hartree", "trainer": {"logger": False}}
     first = sce_torch.solve(lopsided_line(2), max_cycles=0, **options)
     with pytest.raises(InputError, match="different density"):
@@ -119,6 +120,9 @@ def test_solve_writes_and_resumes_a_run(tmp_path):
     second = sce_torch.solve(lopsided_line(2), resume=True, **options)
     assert (first.status, second.status) == ("budget", "tolerance") and second.w_inf is None
     assert sce_torch.load(tmp_path / "run").potential([[1.0]]) == second.potential([[1.0]])
+    os.rename("run", "moved")
+    assert cli("train", "--out", "moved", "--resume", "tolerance=5e-4", "nodes=64", "--json")[1]["gap"] < 5e-4
+    assert read_checkpoint("moved").state.sizes.nodes == 64
 
 
 def test_lightning_s_limits_end_a_run_with_valid_bounds(cli):

@@ -18,7 +18,7 @@ from sce_torch.ranks import Ranks
 
 # The bracket does not fix v's constant. A penalty of this weight on the slack's departure from its
 # mean at far nodes does, and it vanishes at the exact potential, whose slack is flat everywhere.
-FAR_WEIGHT = 0.02
+FAR_WEIGHT = 0.2
 FAR_KNEE = 0.05  # departures beyond this count linearly, not squared
 
 

@@ -40,7 +40,6 @@ class Audit:
     lower_paper: float
     linear: float  # the integral of v rho
     linear_error: float
-    rounds: int
     found_lower: float  # the share of nodes that the last doubling improved
     x: Array  # (M, N, dim) the minima
     slack: Array  # (M,)
@@ -125,7 +124,6 @@ def audit(
         lower_paper=linear + g,
         linear=linear,
         linear_error=linear_error,
-        rounds=rounds,
         found_lower=improved,
         x=x,
         slack=values,

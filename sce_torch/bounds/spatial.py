@@ -29,7 +29,8 @@ from sce_torch.threads import thread_map
 
 SETTLE = Effort(12, 1e-6)
 BLOCK = 96
-MOST_SWEEPS = 64
+MOST_ROUNDS = 64
+SMALL = 2000  # configurations
 REPEATS = 2  # at the least; each rank makes one
 
 
@@ -44,9 +45,10 @@ class Aim(NamedTuple):
 class Pairing:
     """Configurations x (K, N, 3) whose electrons, once folded, are exactly the given points."""
 
-    def __init__(self, symmetry: Symmetry, x: Array, points: Array, prices: Array) -> None:
-        """Start with each point in the place of an electron of x that lies near it."""
-        self.points, self.prices = points, prices.copy()
+    def __init__(self, symmetry: Symmetry, x: Array, points: Array, v: Array) -> None:
+        """Start with each point in the place of an electron of x near it. v at the points prices them."""
+        self.points, self.v, self.prices = points, v, v.copy()
+        self.level, self.rounds = math.inf, 0  # the mean excess after that many rounds of sweeps
         self.chart = np.ascontiguousarray(symmetry.chart(points))
         self.frames = symmetry.frames(x.reshape(-1, 3))
         electrons = np.ascontiguousarray(symmetry.chart(symmetry.fold(x.reshape(-1, 3))))
@@ -67,18 +69,33 @@ class Pairing:
         order, edges = kd_order(turned, BLOCK, rng.uniform(0.35, 0.5), True)
         sweep(self.x, self.frames, self.points, self.prices, self.slots, some[order], edges)
 
-    def improve(self, rng: np.random.Generator, aim: Aim, own: float) -> None:
-        """Sweep until the aim is met. `own` is the mean over configurations of the sum of v."""
-        cost = math.inf
-        for count in range(1, MOST_SWEEPS + 1):
+    def mend(self, rng: np.random.Generator, share: float) -> None:
+        """Reassign the points of the costliest configurations and of as many others, across any distance.
+
+        Local sweeps cannot move an electron from one well to another, as in a stretched molecule.
+        """
+        owner, excess = self.slots // self.x.shape[1], self.excess()
+        chosen = (excess > np.quantile(excess, 1 - share)) | (rng.random(len(excess)) < share / 2)
+        some = rng.permutation(np.flatnonzero(chosen[owner]))
+        edges = np.append(np.arange(0, len(some), BLOCK // 2), len(some))
+        sweep(self.x, self.frames, self.points, self.v.copy(), self.slots, some, edges)
+
+    def excess(self) -> Array:
+        """c - sum v for each configuration."""
+        return self.costs() - np.bincount(self.slots // self.x.shape[1], self.v)
+
+    def improve(self, rng: np.random.Generator, aim: Aim, rounds: int) -> bool:
+        """Whether the aim was met, or more rounds of sweeps would be in vain."""
+        for _ in range(rounds):
+            for share in 0.1, 0.03, 0.01, 0.003:
+                self.mend(rng, share)
             for share in 0.03, 0.2, 1.0:
                 self.sweep(rng, share)
-            cost, before = self.costs().mean(), cost
-            excess, likely_gain = cost - own - aim.enough, (before - cost) * count
-            if excess < 0 or likely_gain < max(aim.matters, 0.05 * excess):
-                break
-            if time.monotonic() > aim.deadline:
-                break
+            before, self.level, self.rounds = self.level, float(self.excess().mean()), self.rounds + 1
+            above, likely_gain = self.level - aim.enough, (before - self.level) * self.rounds
+            if above < 0 or likely_gain < max(aim.matters, 0.05 * above) or time.monotonic() > aim.deadline:
+                return True
+        return False
 
 
 def rough_plan(problem: SpatialProblem, rng: np.random.Generator) -> Array:
@@ -108,15 +125,27 @@ def spatial_plan(
     """
     n, donors = problem.electrons, Donors(problem, audit.x)
 
-    def repeat(rng: np.random.Generator) -> tuple[Array, Array]:
+    def paired(count: int, rng: np.random.Generator) -> Pairing:
         points = problem.even_sample(count * n, rng, 2 if count * n > 2**15 else 4)
         nodes = points[np.arange(count) * n + rng.integers(n, size=count)]
         x, _ = relax(problem, adversary, donors.borrow(nodes, rng, 3), SETTLE)
-        prices = torch.cat([potential(part) for part in problem.tensor(points).split(CHUNK)]).cpu().numpy()
-        pairing = Pairing(problem.symmetry, x, points, prices)
-        pairing.improve(rng, aim, prices.sum() / count)
-        own = np.bincount(pairing.slots // n, prices)
-        return pairing.x, pairing.costs() - own
+        v = torch.cat([potential(part) for part in problem.tensor(points).split(CHUNK)]).cpu().numpy()
+        pairing = Pairing(problem.symmetry, x, points, v)
+        if pairing.improve(rng, aim, 2):
+            return pairing
+        if count > SMALL:
+            # Where electrons move freely, v places them badly, and sweeps mend that slowly in a large
+            # plan. A smaller one settles quickly, and may be the better start.
+            x = np.resize(paired(count // 4, rng).x, x.shape) + 1e-6 * rng.standard_normal(x.shape)
+            other = Pairing(problem.symmetry, x, points, v)
+            other.improve(rng, aim, 2)
+            pairing = min(pairing, other, key=lambda candidate: candidate.level)
+        pairing.improve(rng, aim, MOST_ROUNDS)
+        return pairing
+
+    def repeat(rng: np.random.Generator) -> tuple[Array, Array]:
+        pairing = paired(count, rng)
+        return pairing.x, pairing.excess()
 
     parts = thread_map(repeat, [ranks.generator(*key, k) for k in range(-(-REPEATS // ranks.count))])
     sums = ranks.gather([(excess.mean(), excess.var()) for _, excess in parts])

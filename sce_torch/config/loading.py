@@ -166,7 +166,7 @@ def _explain(error: Any, model: type[Settings]) -> str:
         .replace("a valid integer", "a whole number")
     )
     if isinstance(error["input"], dict) and kind == "value_error":
-        return f"{key} {reason}."
+        return f"{key} {reason}.".lstrip()
     return f"{key} {reason.partition(', got')[0].partition(', unable')[0]}, not {repr(error['input'])[:60]}."
 
 

@@ -209,7 +209,10 @@ class Config(Settings):
     def _wire_interaction(self) -> Self:
         """The wire's thickness is stated once, as density.b, and the interaction follows it."""
         if isinstance(self.density, WireConfig):
-            object.__setattr__(self, "interaction", WireInteractionConfig(kind="wire", b=self.density.b))
+            wire = WireInteractionConfig(kind="wire", b=self.density.b)
+            if "interaction" in self.model_fields_set and self.interaction != wire:
+                raise ValueError("The wire's interaction follows from density.b; leave out interaction")
+            object.__setattr__(self, "interaction", wire)
         return self
 
 

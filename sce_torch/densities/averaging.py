@@ -1,16 +1,19 @@
 """The mean of a density over all directions about its centroid."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
 from sce_torch.densities.becke import sphere
 from sce_torch.densities.spatial import Spatial
+from sce_torch.densities.symmetry import Probe
 from sce_torch.densities.tables import Radial
 from sce_torch.errors import InputError
 
 SPHERICAL_LIMIT = 1e-5  # of int |rho - its average| / N
 _ROWS = 3000
+_TURNS = Rotation.from_rotvec([[0.9, 1.3, -0.4], [-2.1, 0.3, 0.8]])
 
 
 def _on_spheres(density: Density, radii: Array, degree: int) -> tuple[Array, Array]:
@@ -31,6 +34,9 @@ def _distances(density: Density) -> tuple[Array, Array]:
 
 def is_spherical(density: Spatial) -> bool:
     """Whether int |rho - its average| is below 1e-5 of the electron count."""
+    probe = Probe(density)  # at the density's own points, since a fixed set of directions can miss a lump
+    if any(probe.defect(turn.apply(probe.points)) > 2 * SPHERICAL_LIMIT for turn in _TURNS):
+        return False
     distance, share = _distances(density)
     # Shells at quantiles that crowd towards both ends, so that the core and the tail are seen too.
     ticks = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, 97))
@@ -59,7 +65,7 @@ def spherical_average(density: Density) -> Radial:
             unsettled = unsettled[change * volume[unsettled] > 1e-8 * density.electrons / _ROWS]
         if not len(unsettled):
             break
-    if not rho.any():
+    if not abs(rho @ volume / density.electrons - 1) < 3e-4:  # the spheres have missed a narrow peak
         raise InputError("The density is too far from spherical to be averaged about its centroid.")
     end = np.flatnonzero(rho * volume > 1e-22)[-1] + 2
     average = Radial(r[:end], rho[:end] * (density.electrons_found / density.electrons), density.centroid)

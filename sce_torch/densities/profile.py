@@ -2,54 +2,13 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
+from scipy.interpolate import PPoly
 
-from sce_torch import limits
-from sce_torch.arrays import Array, as_array
+from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
-from sce_torch.errors import InputError
-
-ROUND_OFF = 1e-10  # negative values this small, relative to the largest, count as zero
-
-
-def checked_table(coordinate: Any, rho: Any, name: str) -> tuple[Array, Array]:
-    """The table in ascending order, or an error that names what is wrong with it."""
-    x, y = as_array(coordinate, name), as_array(rho, "The density")
-    if x.ndim != 1 or x.shape != y.shape:
-        raise InputError(f"{name} and rho must be 1D and of one length, not {x.shape} and {y.shape}.")
-    if not 4 <= len(x) <= limits.TABLE_ROWS:
-        raise InputError(f"A density table needs from 4 to {limits.TABLE_ROWS} rows, not {len(x)}.")
-    order = np.argsort(x, kind="stable")
-    x, y = x[order], y[order]
-    repeated = np.diff(x) == 0
-    if (clash := repeated & (np.diff(y) != 0)).any():
-        raise InputError(f"The table has two different densities at {name} = {x[1:][clash][0]:.8g}.")
-    x, y = x[np.append(True, ~repeated)], y[np.append(True, ~repeated)]
-    if y.min() < -ROUND_OFF * np.abs(y).max():
-        raise InputError(f"The density is negative ({y.min():.3g} at {name} = {x[y.argmin()]:.6g}).")
-    if len(x) < 4 or y.max() <= 0:
-        raise InputError("The table holds no density: it needs four distinct rows, and a positive value.")
-    if np.abs(x).max() > 1e30 or y.max() > 1e60 or np.diff(x).min() < 1e-60:
-        raise InputError("The table's numbers are too large, or its rows too close, to be in atomic units.")
-    return x, np.maximum(y, 0)
-
-
-def interpolate(x: Array, y: Array) -> PPoly:
-    """A cubic spline whose slopes are limited, so that it neither rings at steps nor turns negative."""
-    slope = CubicSpline(x, y)(x, 1)
-    step = np.diff(x)
-    secant = np.diff(y) / step
-    left, right = np.append(secant[0], secant), np.append(secant, secant[-1])
-    bend = np.pad(np.diff(secant), 2, mode="edge")
-    smooth = (bend[:-2] * bend[1:-1] > 0) & (bend[2:] * bend[1:-1] > 0)  # a true extremum may overshoot
-    reach = 3 * np.where(smooth, np.maximum(abs(left), abs(right)), np.minimum(abs(left), abs(right)))
-    slope = np.clip(slope, -reach, reach)
-    slope[:-1] = np.maximum(slope[:-1], -3 * y[:-1] / step)
-    slope[1:] = np.minimum(slope[1:], 3 * y[1:] / step)
-    return CubicHermiteSpline(x, y, slope, extrapolate=False)
+from sce_torch.densities.splines import interpolate
 
 
 def gauss_panels(edges: Array, order: int) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.densities.base import RESCALE_LIMIT, Density, whole_count
-from sce_torch.densities.profile import checked_table
+from sce_torch.densities.splines import checked_table, refined
 from sce_torch.densities.tables import Line, line, radial, radial_table
 from sce_torch.densities.voxels import Voxels
 from sce_torch.errors import DensityWarning, InputError
@@ -134,7 +134,7 @@ def _meaning(table: Table, name: str, electrons: int | None, unit: str | None) -
     if table.coordinate.min() < 0:
         return "line"
     spherical = radial_table(*_in_bohr(table, "radial", unit)).electrons_found
-    plain = Line(*_in_bohr(table, "line", unit)).electrons_found
+    plain = Line(*refined(*_in_bohr(table, "line", unit), 1)).electrons_found
     for within in (RESCALE_LIMIT, 0.2) if electrons else (RESCALE_LIMIT,):
         if table.says is None and _fits(spherical, electrons, within) and not _fits(plain, electrons, within):
             return "radial"

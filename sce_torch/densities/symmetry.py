@@ -142,7 +142,15 @@ class Probe:
     """Measures how far a density is from being symmetric."""
 
     def __init__(self, density: Spatial) -> None:
-        points, self.weights = density.sample(1024, np.random.default_rng(0))
+        rng, (nodes, mass) = np.random.default_rng(0), density.quadrature(0)
+        points, weights = density.sample(1024, rng)
+        # The quadrature has points on every centre, also on one that is too light for a sample to meet.
+        chance = np.sqrt(np.abs(mass))
+        some = np.searchsorted(
+            chance.cumsum()[:-1], (np.arange(2048) + rng.random(2048)) / 2048 * chance.sum()
+        )
+        points = np.concatenate([points, nodes[some]])
+        self.weights = np.concatenate([weights, chance[some] / chance[some].sum()]) / 2
         self.density, self.points, self.rho = density, points - density.centroid, density(points)
 
     def defect(self, images: Array) -> float:

@@ -9,7 +9,8 @@ from scipy.interpolate import PPoly
 
 from sce_torch.arrays import Array
 from sce_torch.densities.base import whole_count
-from sce_torch.densities.profile import Profile, checked_table
+from sce_torch.densities.profile import Profile
+from sce_torch.densities.splines import checked_table, refined
 from sce_torch.errors import InputError
 
 
@@ -117,7 +118,7 @@ def radial_table(r: Any, rho: Any) -> Radial:
     if 0 < r[0] <= 1.01 * (r[1] - r[0]):  # an even grid that leaves out the origin
         centre = np.polynomial.Polynomial.fit(r[:4], rho[:4], 3)(0.0)
         r, rho = np.append(0.0, r), np.append(max(centre, 0.0), rho)
-    return Radial(r, rho, np.zeros(3))
+    return Radial(*refined(r, rho, 3), np.zeros(3))
 
 
 def radial(r: Any, rho: Any, *, electrons: int | None = None) -> Radial:
@@ -133,7 +134,7 @@ def radial(r: Any, rho: Any, *, electrons: int | None = None) -> Radial:
 
 def line(x: Any, rho: Any, *, electrons: int | None = None) -> Line:
     """A density on a line from a table of rho(x), in electrons per bohr; zero outside the table."""
-    density = Line(*checked_table(x, rho, "x"))
+    density = Line(*refined(*checked_table(x, rho, "x"), 1))
     cause = "the table may end too soon, be too coarse, or not be in bohr"
     density.electrons = whole_count(density.electrons_found, electrons, cause)
     return density

@@ -15,7 +15,7 @@ from sce_torch.arrays import Array, as_array
 from sce_torch.config.schema import Settings
 from sce_torch.densities import tables
 from sce_torch.densities.base import RESCALE_LIMIT, Density
-from sce_torch.densities.profile import ROUND_OFF, checked_table
+from sce_torch.densities.splines import ROUND_OFF, checked_table
 from sce_torch.dft.follower import potential_at
 from sce_torch.dft.options import checked_settings
 from sce_torch.dft.point_charges import PointCharges, cancel_negative

@@ -57,7 +57,7 @@ def electron_sum(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     n = x.shape[-2]
     parts = x.reshape(-1, n, x.shape[-1]).split(max(1, CHUNK // n))
     sums = torch.cat([function(part.flatten(0, 1)).unflatten(0, (-1, n)).sum(1) for part in parts])
-    return sums.view(*x.shape[:-2], *sums.shape[1:])
+    return sums.view((*x.shape[:-2], *sums.shape[1:]))
 
 
 def average(function: Callable[[Tensor], Tensor], points: Tensor, weights: Tensor) -> Tensor:

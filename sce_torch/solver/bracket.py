@@ -75,7 +75,7 @@ class Assessor:
     def lower(self, potential: Potential, donors: Array, depth: Depth, key: tuple[int, ...]) -> Audit:
         if self.problem.electrons == 1:  # no repulsion, and v = 0
             x = donors[:1]
-            return Audit(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0, 0.0, x, np.zeros(1), np.ones(1), x, 0.0)
+            return Audit(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, x, np.zeros(1), np.ones(1), x, 0.0)
         adversary = build_adversary(self.adversary_kind, self.problem, potential)
         return audit(self.problem, potential, adversary, donors, depth, self.ranks, key)
 

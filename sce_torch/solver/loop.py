@@ -22,7 +22,14 @@ from sce_torch.problem import Problem, SpatialProblem
 from sce_torch.ranks import Ranks
 from sce_torch.solver.bracket import Assessor, Bracket, bracket
 from sce_torch.solver.clock import Clock
-from sce_torch.solver.setup import audit_adversary, grown, largest_sizes, resolve_tolerance, stated_size
+from sce_torch.solver.setup import (
+    audit_adversary,
+    clamped,
+    grown,
+    largest_sizes,
+    resolve_tolerance,
+    stated_size,
+)
 from sce_torch.solver.start import first_state, refit_steps
 from sce_torch.solver.state import Candidate, Solution, State, Status
 
@@ -61,6 +68,7 @@ class Solver:
         self.tolerance = resolve_tolerance(problem, settings)
         self.most = largest_sizes(problem, settings, self.ranks.count)
         self.state = state or first_state(problem, settings, self.most, self.ranks, warm)
+        self.state.sizes = clamped(self.state.sizes, settings, self.most)
         self.assessor = Assessor(
             problem, audit_adversary(settings), self.ranks, self.tolerance * self.state.scale
         )
@@ -198,7 +206,7 @@ class Solver:
         state, (final, plan) = self.state, self._final()
         state.closing = None
         if reason == "ansatz_limit" or bracket(final, plan).gap <= self.tolerance:
-            return self._finish(final, plan, "ansatz_limit")
+            return self._finish(final, plan, reason)
         if self._stop or self._out_of_cycles() or self.clock.must_stop():
             return self._finish(final, plan, "budget")
         # The deeper audit found what the check had missed: training goes on from its finds.
@@ -223,7 +231,11 @@ class Solver:
         nodes = slow and (not spatial or dual > 0.25 or state.sizes.plan == self.most.plan)
         plan = slow or (spatial and dual < 0.5)
         state.sizes = grown(
-            state.sizes, self.most, nodes=nodes, potential=nodes and len(state.widths) > 2, plan=plan
+            state.sizes,
+            self.most,
+            nodes=nodes,
+            potential=nodes and len(state.widths) > 1 + spatial,
+            plan=plan,
         )
 
     def _refit(self, found: Audit, before: int) -> None:
@@ -253,6 +265,7 @@ class Solver:
         return self.assessor.final(best.potential, donors, state.sizes, self._key(part), share, deadline)
 
     def _finish(self, found: Audit, plan: Plan, otherwise: Status) -> None:
+        """`otherwise` is the status unless the bracket meets the tolerance."""
         result, best = bracket(found, plan), self.state.best
         result.check_order(self.problem.length)
         status: Status = "tolerance" if result.gap <= self.tolerance else otherwise

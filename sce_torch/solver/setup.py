@@ -76,18 +76,22 @@ def resolve_tolerance(problem: Problem, settings: Settings) -> float:
     )
 
 
-def first_problem(density: Density, settings: S, ranks: int) -> tuple[S, Problem, float]:
-    """The resolved settings, the problem and U. What cannot work is refused here, before any file."""
-    problem = build_problem(density, settings)
+def check_feasible(problem: Problem, settings: Settings, ranks: int) -> None:
+    """Refuse what cannot work, before any file is made or changed."""
     most = largest_sizes(problem, settings, ranks)
     potential = build_potential(problem, settings.potential, np.random.default_rng(0), min(8, most.potential))
-    if settings.optimizer.kind == "nelder_mead" and (
-        stated_size(settings) is None or len(potential.head) > MOST_PARAMETERS
-    ):
+    few = stated_size(settings) is not None and len(potential.head) <= MOST_PARAMETERS
+    if settings.optimizer.kind == "nelder_mead" and not few:
         raise InputError(
             f"Nelder-Mead suits a potential with up to {MOST_PARAMETERS} parameters; "
             "use potential.kind=gaussian, state a small size, or use optimizer.kind=bundle."
         )
+
+
+def first_problem(density: Density, settings: S, ranks: int) -> tuple[S, Problem, float]:
+    """The resolved settings, the problem and U."""
+    problem = build_problem(density, settings)
+    check_feasible(problem, settings, ranks)
     settings = settings.model_copy(update={"tolerance": resolve_tolerance(problem, settings)})
     return settings, problem, hartree_energy(problem.density, build_interaction(settings))
 
@@ -124,7 +128,7 @@ def largest_sizes(problem: Problem, settings: Settings, ranks: int) -> Sizes:
         )
     plan = 512 if isinstance(problem, ProfileProblem) else int(min(spare / 2000, 2**21) / n)
     return Sizes(
-        potential, settings.nodes or min(nodes, 2**13 if isinstance(problem, ProfileProblem) else 2**15), plan
+        potential, settings.nodes or min(nodes, 2**12 if isinstance(problem, ProfileProblem) else 2**15), plan
     )
 
 
@@ -137,6 +141,11 @@ def first_sizes(problem: Problem, settings: Settings, most: Sizes) -> Sizes:
     if settings.adversary.kind == "reference":  # about ten relaxations a second
         nodes = 16
     return Sizes(size, settings.nodes or min(nodes, most.nodes), min(plan, most.plan))
+
+
+def clamped(sizes: Sizes, settings: Settings, most: Sizes) -> Sizes:
+    """A resumed run's sizes, under settings that may have changed."""
+    return Sizes(sizes.potential, settings.nodes or min(sizes.nodes, most.nodes), min(sizes.plan, most.plan))
 
 
 def grown(sizes: Sizes, most: Sizes, *, nodes: bool, potential: bool, plan: bool) -> Sizes:

@@ -1,6 +1,7 @@
 """Checkpoints: self-contained, versioned, and made of tensors and plain types only (docs/results.md)."""
 
 import io
+import os
 import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -185,8 +186,10 @@ def decode(content: bytes, name: str) -> Checkpoint:
         raise InputError(f"{name} is a damaged checkpoint ({type(error).__name__}: {error}).") from error
 
 
-def read_checkpoint(path: str | Path) -> Checkpoint:
+def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
     """A checkpoint file, or the last one of a run directory."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a run or checkpoint, not {path!r:.60}.")
     path = Path(path).expanduser()
     if path.is_dir():
         found = [

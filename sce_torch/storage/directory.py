@@ -32,12 +32,11 @@ def write_atomically(path: Path, content: bytes) -> None:
 def check_free(out: Path, resume: bool) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, so it cannot be the run's directory.")
-    is_run = (out / "checkpoints").is_dir()
-    if is_run and not resume:
+    if any(out.glob("checkpoints/*.ckpt")) and not resume:
         raise InputError(
             f"{out} already holds a run; pass --resume to go on with it, or choose another --out."
         )
-    for name in ("config.yaml", "result.json") if not is_run else ():
+    for name in () if (out / "checkpoints").is_dir() else ("config.yaml", "result.json"):
         if (out / name).exists():
             raise InputError(
                 f"{out} already holds a {name}, which a run would overwrite; choose another --out."
@@ -80,7 +79,10 @@ class RunDirectory:
         self._lock.release()
 
     def write_config(self, config: Config) -> None:
-        write_atomically(self.path / "config.yaml", yaml_text.dump(config.model_dump(mode="json")).encode())
+        data = config.model_dump(mode="json")
+        if data["density"] == {"kind": "checkpoint", "path": os.path.abspath(self.path)}:
+            data["density"]["path"] = "."  # the density is this run's own, wherever the run is moved
+        write_atomically(self.path / "config.yaml", yaml_text.dump(data).encode())
 
     def write_checkpoint(self, name: str, content: bytes) -> None:
         write_atomically(self.path / "checkpoints" / f"{name}.ckpt", content)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sce_torch.config.schema import Config
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
-from sce_torch.solver.setup import first_problem
+from sce_torch.solver.setup import check_feasible, first_problem
 from sce_torch.storage.checkpoint import Checkpoint
 from sce_torch.storage.directory import RunDirectory, check_free
 from sce_torch.storage.resume import check_same_density, check_same_settings, stored_checkpoint
@@ -20,7 +20,7 @@ class Outcome(NamedTuple):
     directory: Path | None  # None on all ranks but the first
 
 
-def _resumed(stored: Checkpoint, config: Config, density: Callable[[], Density]) -> Checkpoint:
+def _resumed(stored: Checkpoint, config: Config, density: Callable[[], Density], ranks: int) -> Checkpoint:
     if stored.scf is not None:
         raise InputError("This is a self-consistent run; resume it with the command scf.")
     check_same_settings(stored, config, ("interaction", "potential", "symmetry"))
@@ -31,11 +31,13 @@ def _resumed(stored: Checkpoint, config: Config, density: Callable[[], Density])
         or config.density.kind == "checkpoint"
     ):
         check_same_density(stored, density())
+    check_feasible(stored.problem, config, ranks)
     config = config.model_copy(update={"tolerance": config.tolerance or stored.config.tolerance})
     unchanged = (config.tolerance, config.optimizer) == (stored.config.tolerance, stored.config.optimizer)
     if not unchanged or (stored.solution and stored.solution.status == "budget"):
         stored.solution = stored.record = None
-    if config.optimizer.kind != stored.config.optimizer.kind and stored.state is not None:
+    by_paper = {c.optimizer.kind == "nelder_mead" for c in (config, stored.config)}
+    if len(by_paper) > 1 and stored.state is not None:
         stored.state.best.score = float("-inf")  # Nelder-Mead scores by another bound
     stored.config = config
     return stored
@@ -54,7 +56,7 @@ def train(
 
     def lead() -> Outcome:
         if stored := stored_checkpoint(out) if resume else None:
-            checkpoint = _resumed(stored, config, density)
+            checkpoint = _resumed(stored, config, density, session.trainer.world_size)
         else:
             checkpoint = Checkpoint(*first_problem(density(), config, session.trainer.world_size))
         with RunDirectory(out, resume, name or "run") if out or name else nullcontext() as directory:

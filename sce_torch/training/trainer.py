@@ -26,7 +26,9 @@ T = TypeVar("T")
 SILENCE = timedelta(minutes=10)  # a rank that does not answer for this long is lost
 LAUNCHER = "lightning.fabric.strategies.launchers.subprocess_script"
 DEFAULTS: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "max_epochs": -1}
-RESERVED = ("callbacks", "plugins", "barebones", "default_root_dir")
+# The solver draws its own nodes, takes its own steps, and is deterministic.
+MEANINGLESS = ("callbacks", "plugins", "barebones", "default_root_dir", "deterministic", "benchmark")
+MEANINGLESS_PREFIXES = ("gradient_clip", "accumulate_", "limit_", "val_", "overfit_", "min_", "fast_dev")
 
 
 class SharedNodes(DDPStrategy):
@@ -63,10 +65,12 @@ class Session:
     """One fit. Making it checks the options; nothing is started or written until `launch`."""
 
     def __init__(self, section: dict[str, Any]) -> None:
-        known = [name for name in inspect.signature(pl.Trainer).parameters if name not in RESERVED]
+        known = list(inspect.signature(pl.Trainer).parameters)
         for key in section:
             if key not in known:
                 raise InputError(f"Unknown key 'trainer.{key}'; {suggestion(key, known)}")
+            if key in MEANINGLESS or key.startswith(MEANINGLESS_PREFIXES):
+                raise InputError(f"trainer.{key} has no meaning for this solver; leave it out.")
         options = DEFAULTS | section
         if str(options.pop("precision", 64)) not in ("64", "64-true") or options["accelerator"] == "mps":
             raise InputError("The bounds need float64, so trainer.precision and Apple's MPS cannot be used.")
