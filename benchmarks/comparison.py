@@ -20,7 +20,7 @@ def paper(system: str, max_seconds: float) -> Row:
 
 
 def scf(system: str, potential: str) -> Row:
-    config, row = config_of(system, **{"scf.potential": potential, "potential.kind": "grid"}), Row()
+    config, row = config_of(system, **{"scf.potential": potential}), Row()
     with tempfile.TemporaryDirectory() as folder, timed(row):
         record = run_scf(config, folder, False, system, time.monotonic())[0]
     return record | row
@@ -43,9 +43,12 @@ LADDERS: list[tuple[str, Any, list[Any]]] = [  # our run comes first, then (peer
         (solve, {"tolerance": 1e-3}),
         [(peers.highs, {"cells": 128}), (peers.sinkhorn, {"cells": 128, "epsilon": 0.01})],
     ),
-    ("wire", (scf, {"potential": "comotion"}), [(scf, {"potential": "dual"})]),
+    (
+        "wire",
+        (scf, {"potential": "comotion"}),
+        [(scf, {"potential": "dual"}), *((peers.idea, {"points": m, "mixing": 0.15}) for m in (100, 200))],
+    ),
 ]
-LADDERS[-1][2].extend((peers.idea, {"points": m, "mixing": 0.2}) for m in (100, 300))
 
 
 def compare() -> list[Row]:

@@ -98,7 +98,10 @@ def sinkhorn(system: str, cells: int, epsilon: float) -> Row:
 
 
 def idea(system: str, points: int, mixing: float) -> Row:
-    """iDEA's self-consistent Kohn-Sham SCE, whose potential comes from co-motion functions on its grid."""
+    """iDEA's self-consistent Kohn-Sham SCE, whose potential comes from co-motion functions on its grid.
+
+    On the paper's wire it does not converge with a mixing of 0.2.
+    """
     import iDEA
     from iDEA.methods import kssce
 

@@ -69,6 +69,6 @@ def refined(x: Array, y: Array, dim: int) -> tuple[Array, Array]:
     plain, logarithmic = (np.abs(guess - b[out]) @ volume[out] / (b @ volume) for guess in guesses)
     if plain < 1e-6 or not logarithmic < 0.2 * plain:
         return x, y
-    new = (a[:-1, None] + np.diff(a)[:, None] * np.arange(1, 8) / 8).ravel()
+    new = (a[:-1, None] + np.diff(a)[:, None] * np.arange(1, 16) / 16).ravel()
     x, first = np.unique(np.append(x, new), return_index=True)
     return x, np.append(y, _through_logarithm(a, b, new))[first]

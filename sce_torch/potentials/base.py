@@ -1,7 +1,7 @@
 """What every potential offers. Potentials live in the solver's frame (see `problem`)."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -43,7 +43,7 @@ class Potential(nn.Module):
         """Coordinates at which a table of v must have a knot."""
         return np.empty(0)
 
-    def copy(self) -> "Potential":
+    def copy(self) -> Self:
         return type(self)(**{name: value.clone() for name, value in self.state_dict().items()})
 
 

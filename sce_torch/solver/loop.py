@@ -12,25 +12,22 @@ import torch
 
 from sce_torch.ascent import build_ascent
 from sce_torch.ascent.base import Ascent, Cycle, Step
-from sce_torch.ascent.refit import fit, slack_targets
 from sce_torch.bounds.audit import Audit
 from sce_torch.bounds.plan import Plan
 from sce_torch.config.schema import Settings
-from sce_torch.potentials import build_potential
-from sce_torch.potentials.neural import Neural
 from sce_torch.problem import Problem, SpatialProblem
 from sce_torch.ranks import Ranks
 from sce_torch.solver.bracket import Assessor, Bracket, bracket
 from sce_torch.solver.clock import Clock
+from sce_torch.solver.growth import dual_shortfall, grown, refitted
 from sce_torch.solver.setup import (
     audit_adversary,
     clamped,
-    grown,
     largest_sizes,
     resolve_tolerance,
     stated_size,
 )
-from sce_torch.solver.start import first_state, refit_steps
+from sce_torch.solver.start import first_state
 from sce_torch.solver.state import Candidate, Solution, State, Status
 
 TRAINING, CHECK, REFIT, FINAL, AGAIN = range(1, 6)  # parts of the keys of random streams
@@ -44,11 +41,6 @@ class Check(NamedTuple):
     bracket: Bracket
     audit: Audit
     candidate: Candidate
-
-
-def _dual_shortfall(found: Audit) -> float:
-    """A guess of V less `lower`, from how uneven the slack is. It only steers the effort."""
-    return 0.3 * (found.lower - found.lower_paper)
 
 
 class Solver:
@@ -169,7 +161,7 @@ class Solver:
                 raise FloatingPointError("the audit gave a NaN")
         with self.clock.timing("plan"):
             # While the dual alone is far from the tolerance, a rough plan tells enough.
-            rough = _dual_shortfall(found) > 3 * self.assessor.precision
+            rough = dual_shortfall(found) > 3 * self.assessor.precision
             size = state.sizes.plan // (1 if not spatial else 8 if rough else 2)
             plan = self.assessor.upper(
                 self.potential, donors, found, size, (*self._key(CHECK), 1), depth.deadline
@@ -219,41 +211,17 @@ class Solver:
         """Set up the next cycle; `excess` is how much the bracket is too wide."""
         if self.clock.must_stop():
             return self.stop()
-        widths, before = self.state.widths, self.state.sizes.potential
-        if stated_size(self.settings) != 0:
-            self._grow(found, slow=len(widths) > 1 and widths[-2] - widths[-1] < 0.5 * excess)
-        self._refit(found, before)
-
-    def _grow(self, found: Audit, slow: bool) -> None:
-        """Spend more on the looser side of the bracket."""
-        state, spatial = self.state, isinstance(self.problem, SpatialProblem)
-        dual = _dual_shortfall(found) / max(state.widths[-1], 1e-300)
-        nodes = slow and (not spatial or dual > 0.25 or state.sizes.plan == self.most.plan)
-        plan = slow or (spatial and dual < 0.5)
-        state.sizes = grown(
-            state.sizes,
-            self.most,
-            nodes=nodes,
-            potential=nodes and len(state.widths) > 1 + spatial,
-            plan=plan,
-        )
-
-    def _refit(self, found: Audit, before: int) -> None:
-        state, problem, settings, old = self.state, self.problem, self.settings, self.state.current.potential
-        potential = old.copy()
-        if state.sizes.potential > before:
-            rng, state.widths = np.random.default_rng([*self._key(REFIT), 0]), state.widths[-1:]
-            if isinstance(problem, SpatialProblem) and isinstance(potential, Neural):
-                potential = potential.widened(state.sizes.potential - before, rng)
-            else:
-                potential = build_potential(problem, settings.potential, rng, state.sizes.potential)
-        elif stated_size(settings) == 0 or settings.optimizer.kind != "bundle":
+        if stated_size(self.settings) == 0:
             return
-        x, slack, weights = map(problem.tensor, (found.x, found.slack, found.weights))
-        aim = slack_targets(problem.interaction, old, x, slack, weights, found.offset, self.ranks)
-        with self.clock.timing("refit"):
-            fit(potential, aim, refit_steps(problem), self.ranks, self.ranks.generator(*self._key(REFIT)))
-        state.current = Candidate(potential, state.current.donors, -math.inf)
+        state, settings, key = self.state, self.settings, self._key(REFIT)
+        sizes = grown(self.problem, state, self.most, found, excess)
+        larger = sizes.potential > state.sizes.potential
+        if larger or settings.optimizer.kind == "bundle":
+            with self.clock.timing("refit"):
+                state.current = refitted(
+                    self.problem, settings, state, sizes.potential, found, self.ranks, key
+                )
+        state.sizes, state.widths = sizes, state.widths[-1:] if larger else state.widths
 
     def _final(self, part: int = FINAL) -> tuple[Audit, Plan]:
         best, state = self.state.best, self.state

@@ -146,11 +146,3 @@ def first_sizes(problem: Problem, settings: Settings, most: Sizes) -> Sizes:
 def clamped(sizes: Sizes, settings: Settings, most: Sizes) -> Sizes:
     """A resumed run's sizes, under settings that may have changed."""
     return Sizes(sizes.potential, settings.nodes or min(sizes.nodes, most.nodes), min(sizes.plan, most.plan))
-
-
-def grown(sizes: Sizes, most: Sizes, *, nodes: bool, potential: bool, plan: bool) -> Sizes:
-    return Sizes(
-        min(int(1.4 * sizes.potential), most.potential) if potential else sizes.potential,
-        min(3 * sizes.nodes // 2, most.nodes) if nodes else sizes.nodes,
-        min(5 * sizes.plan // 2, most.plan) if plan else sizes.plan,
-    )
