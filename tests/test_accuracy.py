@@ -16,7 +16,6 @@ def train(cli):
     def run(config, *words):
         cli("train", "--config", config, *words, "max_seconds=null", "trainer.logger=false", "--out", "run")
         result = sce_torch.load("run")
-        print(config, *words, result.to_dict())
         assert result.status == "tolerance" and result.lower_paper <= result.lower <= result.upper
         return result
 

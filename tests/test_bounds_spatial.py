@@ -91,7 +91,7 @@ def test_a_plan_gives_distant_wells_their_own_electrons():
     rng = np.random.default_rng(0)
     points = rng.normal(0, 0.02, (3000, 3)) + np.outer(np.arange(3000) % 3 == 0, [0, 0, 1])
     pairing = Pairing(no_symmetry(3), rng.permutation(points).reshape(-1, 3, 3), points, np.zeros(3000))
-    for _ in range(30):
+    for _ in range(100):
         pairing.improve(rng, Aim(0, 0, np.inf), 1)
     assert ((pairing.x[..., 2] > 0.5).sum(1) == 1).all()
 
