@@ -3,6 +3,7 @@
 A peer's time covers only its own solve: the grid, the imports and JAX's compilation are free.
 """
 
+import importlib
 import itertools
 from typing import Any
 
@@ -20,7 +21,7 @@ from sce_torch.kernels.tree import kd_order
 from sce_torch.problem import Problem, ProfileProblem, SpatialProblem
 
 
-def _cells(problem: Problem, count: int, fold: bool = False) -> Array:
+def cells_of(problem: Problem, count: int, fold: bool = False) -> Array:
     """The centroids of `count` cells of equal mass: the grid that gives these methods their least error."""
     if isinstance(problem, ProfileProblem):
         x = problem.density.quantile((np.arange(64 * count) + 0.5) / (64 * count))
@@ -39,25 +40,29 @@ def _pair_costs(problem: Problem, distance: Array) -> Array:
     return problem.interaction(torch.from_numpy(distance).clamp_min(1e-3)).numpy()
 
 
-def pot(system: str, cells: int) -> Row:
-    """The network simplex for two electrons, in the symmetry's fundamental domain."""
+def network_simplex(problem: Problem, x: Array) -> float:
+    """V for two electrons by POT, on cells x in the symmetry's fundamental domain."""
     import ot
 
-    problem, row = problem_of(system), Row()
-    x, symmetry = _cells(problem, cells, fold=True), problem.symmetry
+    symmetry = problem.symmetry
     opposite = x if symmetry.axis is None else 2 * np.outer(x @ symmetry.axis, symmetry.axis) - x
+    farthest = np.max([cdist(x, opposite @ operation) for operation in symmetry.operations], 0)
+    return float(ot.emd2([], [], _pair_costs(problem, farthest), numItermax=10**9)) / problem.length
+
+
+def pot(system: str, cells: int) -> Row:
+    problem, row = problem_of(system), Row()
+    x = cells_of(problem, cells, fold=True)
+    importlib.import_module("ot")
     with timed(row):
-        farthest = np.max([cdist(x, opposite @ operation) for operation in symmetry.operations], 0)
-        row["value"] = (
-            float(ot.emd2([], [], _pair_costs(problem, farthest), numItermax=10**9)) / problem.length
-        )
+        row["value"] = network_simplex(problem, x)
     return row
 
 
 def highs(system: str, cells: int) -> Row:
     """The linear program over unordered triples of cells."""
     problem, row = problem_of(system), Row()
-    x = _cells(problem, cells)
+    x = cells_of(problem, cells)
     with timed(row):
         triples, pair = (
             np.array(list(itertools.combinations(range(cells), 3))),
@@ -90,7 +95,7 @@ def sinkhorn(system: str, cells: int, epsilon: float) -> Row:
         plan = solver(clouds, cost_fns=Repulsion(), epsilon=epsilon).tensor
         return (plan * mmsinkhorn.cost_tensor(clouds, Repulsion())).sum() / plan.sum()
 
-    x = jax.numpy.asarray(_cells(problem, cells))
+    x = jax.numpy.asarray(cells_of(problem, cells))
     compiled = jax.jit(energy).lower(x).compile()
     with timed(row):
         row["value"] = float(compiled(x)) / problem.length

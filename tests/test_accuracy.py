@@ -6,7 +6,10 @@ from support import assert_plan_is_behind_upper, outside_slack
 
 import sce_torch
 from benchmarks.exact import random_sphere
+from benchmarks.peers import cells_of, network_simplex
 from sce_torch import densities
+from sce_torch.config.schema import Settings
+from sce_torch.solver.setup import build_problem
 
 pytestmark = pytest.mark.slow
 
@@ -97,7 +100,12 @@ def test_stretched_hydrogen_with_a_full_ci_density(train, distance, published):
     result = train(
         "h2", f"density.geometry=H 0 0 0; H 0 0 {distance}", "density.method=fci", "density.basis=aug-cc-pvtz"
     )
-    assert result.gap <= 5e-4 and result.w_inf == pytest.approx(published, abs=2e-3)  # the basis differs
+    problem = build_problem(result.density, Settings())
+    assert result.gap <= 5e-4
+    assert network_simplex(problem, cells_of(problem, 2048, fold=True)) == pytest.approx(
+        result.lower, rel=3e-4
+    )
+    assert 0 < result.w_inf - published < 3e-3  # the basis explains only a part of this; see docs/atoms.md
 
 
 def test_a_density_with_no_symmetry():

@@ -80,3 +80,18 @@ def test_stretched_hydrogen(method, capfd):
 def test_a_pseudopotential_is_announced():
     with pytest.warns(DensityWarning, match="valence only"):
         assert pyscf_density(config("H 0 0 0; Cl 0 0 2.4", basis="lanl2dz")).electrons == 8
+
+
+def test_a_failure_of_lapack_within_diis_is_survived(monkeypatch):
+    from pyscf.lib.diis import DIIS
+
+    config = PyscfConfig(kind="pyscf", geometry="Li 0 0 0; H 0 0 3", basis="6-31g")
+    expected, extrapolate = pyscf_density(config).hartree_energy(), DIIS.extrapolate
+
+    def failing(self, count=None):
+        if count > 5:
+            raise np.linalg.LinAlgError("Internal Error.")
+        return extrapolate(self, count)
+
+    monkeypatch.setattr(DIIS, "extrapolate", failing)
+    assert pyscf_density(config).hartree_energy() == pytest.approx(expected, rel=1e-7)

@@ -1,5 +1,6 @@
 """The PySCF calculation that a config describes."""
 
+import contextlib
 import math
 import os
 import re
@@ -16,6 +17,7 @@ from sce_torch.densities.pyscf_objects import from_pyscf
 from sce_torch.errors import DensityWarning, InputError, require
 from sce_torch.formats.xyz import ELEMENTS, parse_geometry, read_xyz
 
+REPEATABLE_FUNCTIONS = 200  # a basis up to this size is calculated on one thread
 _WAVEFUNCTION_METHODS = ("hf", "rhf", "rohf", "uhf", "mp2", "ccsd", "fci")
 _ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 
@@ -112,15 +114,23 @@ def _kohn_sham(mol: Any, functional: str) -> Any:
     return field
 
 
+def _iterate(calculation: Any, *start: Any) -> Any:
+    """Near convergence LAPACK can fail on the tiny errors of DIIS; a shorter history takes another path."""
+    for space in calculation.diis_space, 5, 3:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return calculation.run(*start, diis_space=space)
+    return calculation.run(*start, diis=False)
+
+
 def _converge(field: Any, start: Any = None) -> Any:
     """DIIS; failing that, a level shift and then second-order steps."""
     field.chkfile, field.conv_tol, field.conv_tol_grad, field.max_cycle = None, 1e-12, 1e-8, 60
-    field.kernel(start)
+    _iterate(field, start)
     if field.converged or np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < 1e-7:
         field.converged = True
         return field
     field.level_shift = 0.5
-    field.kernel(start)
+    _iterate(field, start)
     field.level_shift = 0.0
     second = field.newton()
     second.conv_tol_grad, second.ah_lindep, second.ah_conv_tol = 1e-7, 1e-20, 1e-18
@@ -161,6 +171,15 @@ def _full_ci(field: Any) -> Any:
 def pyscf_density(config: PyscfConfig) -> Density:
     """Run the calculation. MP2 and CCSD give their unrelaxed densities, with all electrons correlated."""
     mol, method = build_mol(config), config.method.strip().lower()
+    from pyscf import lib
+
+    # PySCF's threads sum in no fixed order, and a run would not repeat exactly.
+    with lib.with_omp_threads(1 if mol.nao <= REPEATABLE_FUNCTIONS else None):
+        return from_pyscf(*_calculate(mol, method), electrons=config.electrons, average=config.average)
+
+
+def _calculate(mol: Any, method: str) -> tuple[Any, Any]:
+    """A finished calculation, and its density matrix if that is not the calculation's own."""
     from pyscf import cc, ci, mp
 
     size = math.prod(math.comb(mol.nao, count) for count in mol.nelec)
@@ -176,7 +195,8 @@ def pyscf_density(config: PyscfConfig) -> Density:
         elif mol.nelec == (1, 1):  # CISD is then exact, quicker than both, and converges at any distance
             source = ci.CISD(source).run(conv_tol=1e-13, lindep=1e-20, max_cycle=400)
         elif method == "ccsd":
-            source = cc.CCSD(source).run(conv_tol=1e-10, conv_tol_normt=1e-7, max_cycle=200, diis_space=12)
+            settings = {"conv_tol": 1e-10, "conv_tol_normt": 1e-7, "max_cycle": 200, "diis_space": 12}
+            source = _iterate(cc.CCSD(source).set(**settings))
         else:
             matrix = _full_ci(source)
-    return from_pyscf(source, matrix, electrons=config.electrons, average=config.average)
+    return source, matrix

@@ -24,16 +24,17 @@ class Clock:
         self.budget = math.inf if budget is None else budget
         self.deadline = self.started + 0.97 * self.budget - 0.3  # the rest is for writing files
         self.last = dict.fromkeys(("step", "check", "plan", "refit"), 0.0)  # seconds that each last took
-        self._restart_seconds, self._final_seconds = 0.0, 0.0
+        self._restart_seconds = self._final_seconds = self._fixed_seconds = 0.0
 
     def elapsed(self) -> float:
         return time.monotonic() - self.started
 
     @contextmanager
-    def timing(self, name: str) -> Iterator[None]:
+    def timing(self, name: str, shrink: int = 1) -> Iterator[None]:
+        """`shrink` says how many times smaller than usual the work is."""
         began = time.monotonic()
         yield
-        self.last[name] = time.monotonic() - began
+        self.last[name] = shrink * (time.monotonic() - began)
 
     def calibrate(self, assessor: Assessor, candidate: Candidate, sizes: Sizes) -> None:
         """Estimate what the check and the final bounds will take, from the time of a few restarts."""
@@ -50,14 +51,17 @@ class Clock:
             self._restart_seconds = (time.monotonic() - began) / count / self.ranks.count
         check, final = (assessor.depth(sizes, final) for final in (False, True))
         self.last["check"] = self.last["check"] or 3 * check.nodes * check.rounds * self._restart_seconds
-        plan = 0.3 + (4e-5 * sizes.plan * problem.electrons if isinstance(problem, SpatialProblem) else 0)
-        self.last["plan"] = self.last["plan"] or plan / 2
-        self._final_seconds = (
-            2.5 * final.nodes * final.rounds * self._restart_seconds + 2.5 * self.last["plan"]
-        )
+        if isinstance(problem, SpatialProblem):
+            self.last["plan"] = self.last["plan"] or 0.2 + 2e-5 * sizes.plan * problem.electrons
+            self._final_seconds, self._fixed_seconds = 3 * self.last["plan"], 0.0
+        else:  # a sphere's plan does not shrink with the nodes, and each rank makes a whole one
+            guess = 0.1 + 1e4 * self._restart_seconds * self.ranks.count * (problem.dim == 3)
+            self.last["plan"] = self.last["plan"] or guess
+            self._final_seconds, self._fixed_seconds = 0.0, 1.3 * self.last["plan"]
+        self._final_seconds += 3 * final.nodes * final.rounds * self._restart_seconds
 
     def training_deadline(self) -> float:
-        return self.deadline - min(self._final_seconds, FINAL_SHARE * self.budget)
+        return self.deadline - min(self._final_seconds, FINAL_SHARE * self.budget) - self._fixed_seconds
 
     def must_stop(self) -> bool:
         """Whether another step would leave too little time."""
@@ -68,6 +72,5 @@ class Clock:
 
     def final_share(self) -> float:
         """The share of the final samples that the remaining time allows."""
-        return self.ranks.min(
-            np.clip((self.deadline - time.monotonic()) / (self._final_seconds + 1e-9), 0, 1)
-        )
+        left = self.deadline - self._fixed_seconds - time.monotonic()
+        return self.ranks.min(np.clip(0.8 * left / (self._final_seconds + 1e-9), 0, 1))

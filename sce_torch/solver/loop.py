@@ -159,10 +159,10 @@ class Solver:
             found = self.assessor.lower(self.potential, donors, depth, (*self._key(CHECK), 0))
             if not math.isfinite(found.lower):
                 raise FloatingPointError("the audit gave a NaN")
-        with self.clock.timing("plan"):
-            # While the dual alone is far from the tolerance, a rough plan tells enough.
-            rough = dual_shortfall(found) > 3 * self.assessor.precision
-            size = state.sizes.plan // (1 if not spatial else 8 if rough else 2)
+        # While the dual alone is far from the tolerance, a smaller plan tells enough.
+        shrink = 4 if spatial and dual_shortfall(found) > 3 * self.assessor.precision else 1
+        with self.clock.timing("plan", shrink):
+            size = state.sizes.plan // (2 * shrink if spatial else 1)
             plan = self.assessor.upper(
                 self.potential, donors, found, size, (*self._key(CHECK), 1), depth.deadline
             )
