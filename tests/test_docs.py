@@ -37,7 +37,7 @@ def test_configs_and_commands_are_valid(page, tmp_path):
         if "density:" in block:
             (tmp_path / "a.yaml").write_text(block)
             assert validate(read_config(str(tmp_path / "a.yaml")), Config)
-    for command, words in re.findall(r"sce-torch (train|scf) (--config [a-z][^`#\n|]*)", page.read_text()):
+    for command, words in re.findall(r"sce-torch (train|scf) (--config [a-z][^`#\n|\\]*)", page.read_text()):
         arguments = _parsers()[1][command].parse_intermixed_args(shlex.split(words))
         assert validate(override(read_config(arguments.config), parse_overrides(arguments.words)), Config)
 
