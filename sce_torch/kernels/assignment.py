@@ -9,9 +9,7 @@ import numpy as np
 
 from sce_torch.arrays import Array, Indices
 
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nnan", "nsz"}
-)
+_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"nnan", "nsz"})
 HUGE = 1e30
 
 

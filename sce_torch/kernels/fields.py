@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from llvmlite.binding import get_host_cpu_features
 from numba.extending import overload
 
-from sce_torch.kernels.lanes import LANES, OPTIONS, kernel, like, load, sqrt, store
+from sce_torch.kernels.lanes import LANES, OPTIONS, fma, kernel, like, load, sqrt, store
 
 BLOCK = 8  # a layer's width is padded to a multiple of this
 WIDE = bool(get_host_cpu_features().get("avx512f"))  # the registers hold 32 times LANES floats, not 8
@@ -106,9 +106,9 @@ def _affine(weight: Any, bias: Any, source: Any, target: Any) -> None:
         s4 = s5 = s6 = s7 = like(bias, 0.0)
         for i in range(weight.shape[0]):
             h, w = load(source, i), weight[i, j:]
-            s0, s1, s2, s3 = s0 + h * w[0], s1 + h * w[1], s2 + h * w[2], s3 + h * w[3]
+            s0, s1, s2, s3 = fma(h, w[0], s0), fma(h, w[1], s1), fma(h, w[2], s2), fma(h, w[3], s3)
             if WIDE:
-                s4, s5, s6, s7 = s4 + h * w[4], s5 + h * w[5], s6 + h * w[6], s7 + h * w[7]
+                s4, s5, s6, s7 = fma(h, w[4], s4), fma(h, w[5], s5), fma(h, w[6], s6), fma(h, w[7], s7)
         store(target, j, s0)
         store(target, j + 1, s1)
         store(target, j + 2, s2)

@@ -18,8 +18,9 @@ from numba.extending import models, overload, register_model
 
 LANES = 16
 
-# Kernels allocate nothing, so they do without reference counts.
-OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
+# Kernels allocate nothing, so they do without reference counts. There is no fastmath: it rounds
+# differently in a freshly compiled kernel and in its cached copy, and a run would not repeat.
+OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False}
 kernel: Any = numba.njit(**OPTIONS)
 intrinsic: Any = numba.extending.intrinsic  # an intrinsic is called without its first parameter
 
@@ -114,6 +115,19 @@ def sqrt(_: Any, value: Any) -> Any:
     return value(value), generate
 
 
+@intrinsic
+def fma(_: Any, lanes: Any, scalar: Any, total: Any) -> Any:
+    """lanes * scalar + total, in one instruction where the processor has it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, name = _vector(lanes.dtype), f"llvm.fmuladd.v{LANES}f{lanes.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), name)
+        values = [_convert(context, builder, v, t, lanes.dtype) for v, t in zip(args, signature.args)]
+        return builder.call(function, values)
+
+    return lanes(lanes, scalar, total), generate
+
+
 def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
     """An operation on lanes; a scalar on either side takes their precision."""
 
@@ -131,7 +145,7 @@ def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _arithmetic(instruction: str, *operators: Any) -> None:
-    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b))
 
     def select(left: Any, right: Any) -> Any:
         if isinstance(left, Lanes) or isinstance(right, Lanes):
