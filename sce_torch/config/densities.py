@@ -1,6 +1,9 @@
 """The kinds of a config's `density` section."""
 
-from typing import Annotated, Literal, Self
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -8,6 +11,9 @@ from sce_torch import limits
 from sce_torch.config.fields import Electrons, Length, Real, Section, Unit, Whole, listed
 
 Point = Annotated[tuple[Real, ...], Field(min_length=2, max_length=3)]  # in a plane, or in space
+CHARGE_FILE = ".CHRG"  # beside an XYZ file, as xtb and GMTKN55 have them
+SPIN_FILE = ".UHF"
+_XYZ_NAME = re.compile(r"(?i)\.(ext|e)?xyz(\.(gz|bz2|xz))?$")
 
 
 class BerylliumConfig(Section):
@@ -121,3 +127,23 @@ DensityConfig = (
     | DotConfig
     | CheckpointConfig
 )
+
+
+def section_for_file(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The `density` section that a file's name stands for: a calculation for an XYZ file, else the file."""
+    name = os.fspath(path)
+    return {"kind": "pyscf", "xyz": name} if _XYZ_NAME.search(name) else {"kind": "file", "path": name}
+
+
+def input_files(section: DensityConfig) -> list[Path]:
+    """Every file that building this density reads. The one that it names is first, even if it is gone."""
+    if isinstance(section, PyscfConfig) and section.xyz is not None:
+        path = Path(section.xyz).expanduser()
+        beside = [path.parent / name for name in (CHARGE_FILE, SPIN_FILE)]
+        return [path, *filter(os.path.isfile, beside)]
+    if isinstance(section, FileConfig | CheckpointConfig):
+        path = Path(section.path).expanduser()
+        if isinstance(section, CheckpointConfig) and os.path.isdir(path):
+            return sorted([*path.glob("checkpoints/*.ckpt"), *path.glob("*.ckpt")]) or [path]
+        return [path]
+    return []
