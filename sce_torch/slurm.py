@@ -35,8 +35,8 @@ def tasks() -> int:
     return 1 if interactive else int(count)
 
 
-def _requeue(*_: object) -> None:
-    """The checkpoint is on disk already, so the run just goes on until SLURM ends it."""
+def requeue() -> bool:
+    """Whether it worked. The checkpoint is on disk already, so the run just goes on until SLURM ends it."""
     job = job_id() or ""
     try:
         failure: object = subprocess.run(["scontrol", "requeue", job], stdout=2).returncode
@@ -44,6 +44,7 @@ def _requeue(*_: object) -> None:
         failure = error
     outcome = f"could not be requeued (scontrol: {failure})" if failure else "is requeued"
     os.write(2, f"\nJob {job} {outcome}.\n".encode())  # `print` is not safe in a signal handler
+    return not failure
 
 
 @contextmanager
@@ -53,7 +54,7 @@ def requeue_on_signal(leads: bool = True) -> Iterator[None]:
     if not in_charge or signal.getsignal(signal.SIGUSR1) != signal.SIG_DFL:
         yield
         return
-    signal.signal(signal.SIGUSR1, _requeue if leads else lambda *_: None)
+    signal.signal(signal.SIGUSR1, lambda *_: leads and requeue())
     try:
         yield
     finally:

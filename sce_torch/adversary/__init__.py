@@ -16,10 +16,7 @@ from sce_torch.kernels.forms import ABSENT, Network
 from sce_torch.potentials.base import Potential
 
 SLOWEST_TAIL = 0.999  # the power of w
-
-
-def _is_compiled(kind: str, problem: Problem) -> bool:
-    return kind == "compiled" or (kind == "auto" and problem.device.type == "cpu")
+COMPILED = ("auto", "compiled")  # on the CPU, wherever the potential is
 
 
 def tabulator_for(kind: str, problem: Problem, potential: Potential, error: float) -> Tabulator | None:
@@ -28,7 +25,7 @@ def tabulator_for(kind: str, problem: Problem, potential: Potential, error: floa
     None unless the adversary would otherwise evaluate a network.
     """
     # A table is flat far out, and a taper that grows there would make a well of that.
-    if problem.profile or not _is_compiled(kind, problem) or problem.interaction._tail()[1] < SLOWEST_TAIL:
+    if problem.profile or kind not in COMPILED or problem.interaction._tail()[1] < SLOWEST_TAIL:
         return None
     field = potential.bare.compiled(problem)
     return Tabulator(problem, field.exact, error) if field and isinstance(field.exact, Network) else None
@@ -37,7 +34,7 @@ def tabulator_for(kind: str, problem: Problem, potential: Potential, error: floa
 def build_adversary(
     kind: str, problem: Problem, potential: Potential, tabulator: Tabulator | None = None
 ) -> Adversary:
-    """`auto` is compiled on a CPU if the potential and the interaction have compiled forms, else torch."""
+    """`auto` is compiled if the potential and the interaction have compiled forms, else torch."""
     adversary = _for_whole_counts(kind, problem, potential, tabulator)
     return Mixed(adversary, problem, potential) if problem.count.vacancy else adversary
 
@@ -45,7 +42,7 @@ def build_adversary(
 def _for_whole_counts(
     kind: str, problem: Problem, potential: Potential, tabulator: Tabulator | None
 ) -> Adversary:
-    if _is_compiled(kind, problem):
+    if kind in COMPILED:
         field, pair = potential.compiled(problem), problem.interaction._compiled()
         if field is not None and pair is not None:
             return compiled.Compiled(problem, field, pair, tabulator(field.quick) if tabulator else None)

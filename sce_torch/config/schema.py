@@ -31,7 +31,7 @@ class NelderMeadConfig(Section):
 
 
 class AdversaryConfig(Section):
-    kind: Literal["auto", "torch", "compiled", "reference"] = "auto"  # auto: compiled on a CPU, else torch
+    kind: Literal["auto", "torch", "compiled", "reference"] = "auto"  # auto: compiled where it can be
 
 
 TOLERANCES = "tolerance", "absolute_tolerance"

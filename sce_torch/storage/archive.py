@@ -6,10 +6,13 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import fsspec
 import torch
 
 from sce_torch import limits
 from sce_torch.errors import InputError
+
+IN_A_RUN = ("checkpoints/last.ckpt", "checkpoints/best.ckpt", "last.ckpt")  # the first found is opened
 
 
 def open_archive(content: bytes, name: str) -> Any:
@@ -33,26 +36,38 @@ def open_archive(content: bytes, name: str) -> Any:
         ) from error
 
 
+def _locate(path: str | os.PathLike[str]) -> tuple[fsspec.AbstractFileSystem, str, str]:
+    """The file system of a path or URL, the path within that, and its name in a message."""
+    if isinstance(path, str) and "://" in path:
+        return *fsspec.url_to_fs(path), path
+    name = str(Path(path).expanduser())
+    return fsspec.filesystem("file"), os.path.realpath(name), name
+
+
+def _read(path: str | os.PathLike[str]) -> tuple[bytes, str]:
+    system, place, name = _locate(path)
+    if not system.isfile(place):
+        if not system.isdir(place):
+            raise InputError(f"There is no run or checkpoint at {name}.")
+        found = next((file for file in IN_A_RUN if system.isfile(f"{place}/{file}")), None)
+        if found is None:
+            raise InputError(f"{name} is not a run: it holds no checkpoints/last.ckpt.")
+        place = f"{place}/{found}"
+        name = f"{name.rstrip('/')}/{found}"
+    if (system.size(place) or 0) > limits.FILE_BYTES:
+        raise InputError(f"{name} is larger than the limit of {limits.FILE_BYTES / 2**30:g} GB.")
+    return system.cat_file(place), name
+
+
 def read_archive(path: str | os.PathLike[str]) -> tuple[Any, str]:
-    """The content and name of a checkpoint file, or of the last one in a run's directory."""
+    """The content and name of a checkpoint file, or of the last one in a run's directory; also by URL."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a run or checkpoint, not {path!r:.60}.")
-    path = Path(path).expanduser()
-    if path.is_dir():
-        found = [
-            file
-            for name in ("checkpoints/last", "checkpoints/best", "last")
-            if (file := path / f"{name}.ckpt").is_file()
-        ]
-        if not found:
-            raise InputError(f"{path} is not a run: it holds no checkpoints/last.ckpt.")
-        path = found[0]
-    if not path.is_file():
-        raise InputError(f"There is no run or checkpoint at {path}.")
-    if path.stat().st_size > limits.FILE_BYTES:
-        raise InputError(f"{path} is larger than the limit of {limits.FILE_BYTES / 2**30:g} GB.")
     try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    return open_archive(content, str(path)), str(path)
+        content, name = _read(path)
+    except InputError:
+        raise
+    except Exception as error:  # each of fsspec's file systems has errors of its own
+        reason = getattr(error, "strerror", None) or str(error).rstrip(".")
+        raise InputError(f"{path} cannot be read: {reason}.") from error
+    return open_archive(content, name), name

@@ -101,6 +101,8 @@ def placement(devices: Any, nodes: Any) -> dict[str, Any]:
     elif "SLURM_NTASKS" in os.environ:  # one process, whatever the allocation: it starts the others itself
         options["plugins"] = LightningEnvironment()
     several = _count(options["devices"]) != 1 or options["num_nodes"] != 1
+    if not several:  # or Lightning would look for a cluster, and may start MPI to ask it
+        options.setdefault("plugins", LightningEnvironment())
     return options | {"strategy": SharedNodes(timeout=SILENCE) if several else "auto"}
 
 

@@ -31,11 +31,11 @@ from sce_torch.storage.checkpoint import FORMAT, Checkpoint, decode, encode, pac
 from sce_torch.storage.results import result_of
 from sce_torch.storage.resume import reopen
 from sce_torch.training.epochs import Epochs, StepCounter
-from sce_torch.training.signals import Termination
+from sce_torch.training.refusals import check_trainer
+from sce_torch.training.signals import Signals
 from sce_torch.training.start import Start, new_start, resumed, stored_start
 
 METRICS = ("lower", "upper", "gap")
-FULL_PRECISIONS = ("32-true", "64-true")  # Lightning's default leaves a float64 module as it is
 _JOB = "slurm_job"  # the entry of Lightning's checkpoint that says which job wrote it
 
 
@@ -72,8 +72,9 @@ class SCEModule(pl.LightningModule):
             `potential` may be a `torch.nn.Module`, of which a float64 copy is trained.
 
     Raises:
-        InputError: For a bad density, setting or network; in `fit`, for a 16-bit precision, Apple's MPS, or
-            a `ckpt_path` of another density, interaction or potential.
+        InputError: For a bad density, setting or network; in `fit`, for a 16-bit precision, Apple's MPS, a
+            callback that needs a learning rate or changes the weights, or a `ckpt_path` of another density,
+            interaction or potential.
     """
 
     _potential: Potential  # in the solver's frame; replaced at each epoch's end, as it may have grown
@@ -175,6 +176,7 @@ class SCEModule(pl.LightningModule):
 
         Args:
             checkpoint_path: A file that Lightning saved of this module; or a run's directory or checkpoint.
+                It may be an fsspec URL, such as `s3://...`.
             map_location: The device of the parameters. The default is the CPU.
             hparams_file: Refused: the settings are in the checkpoint.
             strict: Whether the entries that a subclass has added to `state_dict` must all match.
@@ -227,16 +229,14 @@ class SCEModule(pl.LightningModule):
     # The fit
 
     def setup(self, stage: str) -> None:
-        """Refuse a trainer that cannot keep float64, before it converts the weights."""
-        if self.trainer.precision not in FULL_PRECISIONS or self.trainer.strategy.root_device.type == "mps":
-            raise InputError(
-                "The bounds need float64: leave the Trainer's precision at its default or at 64, and on "
-                "Apple's computers give it accelerator='cpu'."
-            )
+        """Refuse a trainer that cannot work, before it converts the weights."""
+        check_trainer(self.trainer)
 
     def configure_callbacks(self) -> pl.Callback:
-        """One callback, which keeps SIGTERM from ending the process with status 0."""
-        return Termination(at_once=self._start.started is not None)
+        """One callback, for SIGTERM and for SLURM's warning signal."""
+        if self._trainer is not None:  # before the callbacks' own `setup`, which may change the module
+            check_trainer(self._trainer)
+        return Signals(at_once=self._start.started is not None)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """One that only counts steps: the setting `optimizer` chooses the ascent."""

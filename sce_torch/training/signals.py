@@ -7,6 +7,8 @@ from typing import Any
 import lightning.pytorch as pl
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from sce_torch.training.requeue import Requeue
+
 TERMINATED = 128 + signal.SIGTERM  # the status that a shell reports for the signal
 
 
@@ -37,3 +39,7 @@ class Termination(pl.Callback):
     def on_fit_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if trainer.received_sigterm:  # after Lightning's last look
             raise SIGTERMException(TERMINATED)
+
+
+class Signals(Requeue, Termination):
+    """The module's one callback."""
