@@ -1,5 +1,7 @@
 """Array types, and the conversion of what users pass in."""
 
+import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,25 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 
+def as_float(value: Any) -> float:
+    """A real number as a float, infinite if it is too large; NaN, which is in no range, for anything else."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return -math.inf if value < 0 else math.inf
+
+
 def as_array(values: Any, name: str) -> Array:
     """A finite float64 copy of a list, an array or a tensor on any device."""
     if hasattr(values, "detach"):
-        values = (values if values.is_complex() else values.double()).detach().cpu().numpy()
+        try:
+            values = (values if values.is_complex() else values.double()).detach().cpu().numpy()
+        except (TypeError, RuntimeError) as error:
+            raise InputError(
+                f"{name} must be a dense tensor with values of its own, not one under torch.func ({error})."
+            ) from error
     try:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")

@@ -12,6 +12,10 @@ class InputError(ValueError):
     """
 
 
+class Unsupported(InputError, NotImplementedError):
+    """PySCF or autograd offers this, but the answer would leave out a term."""
+
+
 class BoundError(RuntimeError):
     """The lower bound exceeds the upper by over five times their errors, so one of them is not a bound.
 
@@ -25,6 +29,14 @@ class DensityWarning(UserWarning):
 
     To refuse such input instead, call `warnings.simplefilter("error", sce_torch.DensityWarning)`.
     """
+
+
+def shown(value: object) -> str:
+    """A value for a message: short, even if it is an integer too long for Python to print."""
+    try:
+        return f"{value!r:.60}"
+    except ValueError:
+        return "a number of thousands of digits"
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

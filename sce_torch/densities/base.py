@@ -1,7 +1,6 @@
 """What every density offers. Densities hold NumPy arrays, in bohr, in the user's own frame."""
 
 import math
-import numbers
 import sys
 import warnings
 from abc import ABC, abstractmethod
@@ -11,11 +10,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from sce_torch import limits
-from sce_torch.arrays import Array
+from sce_torch.arrays import Array, as_float
 from sce_torch.config.fields import whole_if_near
 from sce_torch.densities.convolution import Field, Kernel
 from sce_torch.densities.kinetic import Local
-from sce_torch.errors import DensityWarning, InputError
+from sce_torch.errors import DensityWarning, InputError, shown
 
 RESCALE_LIMIT = 1e-3  # a count this near to a whole one is off by rounding or a grid, and is rescaled
 SILENT_LIMIT = 1e-5  # ... without a warning, as the usual bracket is wider
@@ -51,13 +50,9 @@ def settled_count(found: float, stated: float | None, cause: str = "") -> float:
     """
     if not (math.isfinite(found) and found > 0):
         raise InputError(f"The density integrates to {found:.6g} electrons, but must hold at least one.")
-    if stated is not None and (
-        isinstance(stated, bool)
-        or not isinstance(stated, numbers.Real)
-        or not limits.FEWEST_ELECTRONS <= float(stated) < math.inf
-    ):
+    if stated is not None and not limits.FEWEST_ELECTRONS <= as_float(stated) < math.inf:
         raise InputError(
-            f"The electron count must be a number from {limits.FEWEST_ELECTRONS:g} up, not {stated!r}."
+            f"The electron count must be a number from {limits.FEWEST_ELECTRONS:g} up, not {shown(stated)}."
         )
     count = max(round(found), 1) if stated is None else whole_if_near(float(stated))
     if count > limits.ELECTRONS:

@@ -1,7 +1,6 @@
 """The model densities that have a name."""
 
 import math
-import numbers
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -9,11 +8,11 @@ from scipy.linalg import eigh
 from scipy.special import exprel, gammainccinv, gammaln
 
 from sce_torch import limits
-from sce_torch.arrays import Array
+from sce_torch.arrays import Array, as_float
 from sce_torch.densities.gaussian_sums import Gaussians, gaussians
 from sce_torch.densities.rules import gauss_panels
 from sce_torch.densities.tables import Radial, radial
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 
 TABLE_ROWS, TABLE_STRETCH = 6001, 12  # of a formula's table: steps of 0.2% over five decades of r
 HOOKE_REACH, HOOKE_FUNCTIONS = 12.0, 64  # beyond the electrons' classical distance; the energy is then exact
@@ -74,8 +73,8 @@ def hooke(omega: float = 0.5, *, electrons: float = 2) -> Radial:
         InputError: If `omega` or `electrons` is out of range.
     """
     low, high = limits.HOOKE_FREQUENCIES
-    if isinstance(omega, bool) or not (isinstance(omega, numbers.Real) and low <= float(omega) <= high):
-        raise InputError(f"omega must be a number from {low:g} to {high:g}, not {omega!r}.")
+    if not low <= as_float(omega) <= high:
+        raise InputError(f"omega must be a number from {low:g} to {high:g}, not {shown(omega)}.")
     # The distance s of the electrons obeys -u'' + (s^2 / 4 + g / s) u = e u, in units of the trap.
     coupling = omega**-0.5
     end = (2 * coupling) ** (1 / 3) + HOOKE_REACH

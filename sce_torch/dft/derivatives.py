@@ -9,7 +9,7 @@ import re
 import sys
 from typing import Any, NoReturn
 
-from sce_torch.dft.overrides import Unsupported
+from sce_torch.errors import Unsupported
 
 # PySCF's modules for derivatives of the energy, wherever they lie: pyscf.grad.rks, pyscf.df.hessian.rks, ...
 DERIVATIVES = re.compile(
@@ -38,7 +38,7 @@ class Guarded:
     def __get__(self, field: Any, _: type | None = None) -> Any:
         if field is None:
             return self
-        if field.alpha != 1 and self.barred.match(sys._getframe(1).f_globals.get("__name__", "")):
+        if self.barred.match(sys._getframe(1).f_globals.get("__name__", "")) and field.alpha != 1:
             refuse()
         try:
             return vars(field)[self.name]  # PySCF's wrappers copy an object by its __dict__

@@ -6,12 +6,12 @@ z vanishes and where E2 diverges, as it does in a stretched bond.
 """
 
 import math
-import numbers
 
 import numpy as np
 
+from sce_torch.arrays import as_float
 from sce_torch.densities.rules import gauss_panels
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 
 ROUND_OFF = 1e-9  # of Ex: W_inf may exceed it by this much, as they are equal for one electron
 GENISI_D = 3.5  # of the uniform gas's curve, in genISI and genISI2
@@ -25,8 +25,9 @@ def _depth(exchange: float, second_order: float, w_inf: float, w_inf_prime: floa
     """z, once the arguments are checked."""
     values = {"exchange": exchange, "second_order": second_order, "w_inf": w_inf, "w_inf_prime": w_inf_prime}
     for name, value in values.items():
-        if not isinstance(value, numbers.Real) or not (math.isfinite(value) or name == "second_order"):
-            raise InputError(f"{name} must be a finite number, not {value!r:.60}.")
+        diverges = name == "second_order" and isinstance(value, float | np.floating)
+        if not (math.isfinite(as_float(value)) or diverges):
+            raise InputError(f"{name} must be a finite number, not {shown(value)}.")
     if not second_order <= 0:
         raise InputError(f"The second-order correlation energy must be zero or negative, not {second_order}.")
     if w_inf_prime < 0:

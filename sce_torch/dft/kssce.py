@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sce_torch.config.fields import check_argument
 from sce_torch.dft.options import checked_settings
 from sce_torch.scf.molecule.inputs import check_molecule
 
@@ -40,6 +41,7 @@ def KSSCE(mol: Any, alpha: float = 0.0, gga: str = "pbe", **settings: Any) -> An
     from sce_torch.dft.mean_field import RKSSCE, ROKSSCE
 
     field = (ROKSSCE if mol.spin else RKSSCE)(mol, xc=gga)
+    check_argument("alpha", alpha)
     field.alpha, field.settings, field.chkfile = alpha, checked_settings(settings), None
     field.check()
     return field

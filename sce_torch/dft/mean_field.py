@@ -15,8 +15,8 @@ from sce_torch.arrays import Array, as_array
 from sce_torch.config.schema import Settings
 from sce_torch.dft.derivatives import DERIVATIVES, FUNCTIONAL_READERS, Guarded, refuse
 from sce_torch.dft.hooks import Hooks
-from sce_torch.dft.overrides import Unsupported, check_honoured, check_occupations
-from sce_torch.errors import InputError
+from sce_torch.dft.overrides import check_honoured, check_occupations
+from sce_torch.errors import InputError, Unsupported
 from sce_torch.result import Result, summarise
 from sce_torch.scf.loop import allowance, iterations
 from sce_torch.scf.molecule.inputs import check_functional, check_molecule

@@ -4,7 +4,7 @@ from typing import Any
 
 from sce_torch.config.loading import validate
 from sce_torch.config.schema import Settings
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.interactions import Interaction
 from sce_torch.solver.setup import settings_data, user_network
 
@@ -12,7 +12,7 @@ from sce_torch.solver.setup import settings_data, user_network
 def checked_settings(options: dict[str, Any], interaction: Interaction | None = None) -> Settings:
     """`options` may not choose the repulsion, several processes, or a network of the user's."""
     if not isinstance(interaction, Interaction | None):
-        raise InputError(f"interaction must come from sce_torch.interactions, not be {interaction!r:.60}.")
+        raise InputError(f"interaction must come from sce_torch.interactions, not be {shown(interaction)}.")
     if user_network(options) is not None:
         raise InputError("A network of your own serves one density: pass it to sce_torch.solve instead.")
     settings = validate(settings_data(options, interaction), Settings)

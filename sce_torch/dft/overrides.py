@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from pyscf import ao2mo, scf
 
-from sce_torch.arrays import Array
+from sce_torch.arrays import Array, as_float
 from sce_torch.config.schema import Settings
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, Unsupported, shown
 
 SAME_INTEGRALS = 1e-8  # a stored integral further than this from the molecule's is another Hamiltonian
 SAME_OCCUPATION = 1e-6  # occupations closer than this differ by rounding
@@ -47,10 +47,6 @@ FOREIGN = {
     "sigma": "it has no smearing",
     "gga": "set xc, or pass gga to KSSCE",
 }
-
-
-class Unsupported(InputError, NotImplementedError):
-    """PySCF offers this, but it would leave out the SCE term, or the SCE loop would leave it out."""
 
 
 def _overrides(field: Any, plain: type) -> Iterator[tuple[str, str, str]]:
@@ -101,15 +97,12 @@ def _check_numbers(field: Any) -> None:
         if not isinstance(value := getattr(field, name), numbers.Integral) or (
             name == "max_cycle" and int(value) < 0
         ):
-            raise InputError(f"{name} must be a whole number from 0 up, not {value!r:.60}.")
+            raise InputError(f"{name} must be a whole number from 0 up, not {shown(value)}.")
     for name in "conv_tol", "conv_tol_grad", "level_shift", "damp":
         value = getattr(field, name)
-        if not (
-            math.isfinite(value)
-            if isinstance(value, numbers.Real)
-            else value is None and name == "conv_tol_grad"
-        ):
-            raise InputError(f"{name} must be a finite number, not {value!r:.60}.")
+        unset = value is False or (value is None and name == "conv_tol_grad")
+        if not (unset or math.isfinite(as_float(value))):
+            raise InputError(f"{name} must be a finite number, not {shown(value)}.")
 
 
 def _same(found: Any, expected: Array) -> bool:

@@ -1,7 +1,6 @@
 """The repulsions that have a formula."""
 
 import math
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,8 @@ import torch
 from torch import Tensor
 
 from sce_torch import limits
-from sce_torch.errors import InputError
+from sce_torch.arrays import as_float
+from sce_torch.errors import InputError, shown
 from sce_torch.interactions.base import Interaction
 
 WIRE_SOFTENING = 1.65  # in units of b: it matches w''(0)
@@ -17,8 +17,8 @@ SERIES_FROM = 50.0  # d / 2b beyond which the closed form of the wire's w' cance
 
 
 def _check_positive(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    if not 0 < as_float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, and finite, not {shown(value)}.")
 
 
 def _real(distance: Any) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sce_torch import limits
 from sce_torch.arrays import Array
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.interactions.base import Interaction
 
 SAMPLED = np.geomspace(1e-8, 1e8, 2**15 + 1)  # bohr: where a function is checked
@@ -179,7 +179,7 @@ class Custom(Tabulated):
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         if not callable(function):
-            raise InputError(f"Custom takes a function of a tensor of distances, not {function!r:.60}.")
+            raise InputError(f"Custom takes a function of a tensor of distances, not {shown(function)}.")
         sampled = _values(function, SAMPLED)
         _check(SAMPLED, sampled)
         last = int((sampled > UNDERFLOW).sum())

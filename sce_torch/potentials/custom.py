@@ -118,6 +118,11 @@ class Custom(Potential):
 def _check_network(network: nn.Module, x: Tensor) -> None:
     """Refuse what is not one differentiable number for each point of x (M, dim)."""
     count, dim = x.shape
+    for name, weights in network.named_parameters():
+        if not weights.isfinite().all():
+            raise InputError(
+                f"The network's weights ({name}) are not finite: they hold a NaN or an infinity."
+            )
 
     def run(points: Tensor) -> Any:
         try:
