@@ -53,6 +53,11 @@ class Bracket:
         return replace(self, upper=self.upper + upper, **moved)._estimated(plan.limit)
 
     def check_order(self, hartree: float) -> None:
+        if not math.isfinite(self.width):
+            raise BoundError(
+                f"The bounds are not finite ({self.lower / hartree:.9g} and {self.upper / hartree:.9g}): "
+                "the potential's weights or the repulsion overflow."
+            )
         excess = -self.width - FAULT_SIGMAS * math.hypot(self.lower_error, self.upper_error)
         if not excess <= ROUNDING * abs(self.upper):
             raise BoundError(

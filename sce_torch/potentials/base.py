@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from sce_torch.arrays import Array
+from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.kernels.forms import CompiledPotential, Table, cubic_table
@@ -49,6 +50,12 @@ class Potential(nn.Module):
 
     def copy(self) -> Self:
         return type(self)(**{name: value.clone() for name, value in self.state_dict().items()})
+
+    def check_weights(self) -> None:
+        """Raise `InputError` unless all are finite: a search cannot say what is wrong with such a v."""
+        for name, weights in (*self.named_parameters(), ("price", self.prices)):
+            if not weights.isfinite().all():
+                raise InputError(f"The potential's weights ({name}) hold a NaN or an infinity.")
 
     @property
     def prices(self) -> Tensor:

@@ -62,6 +62,8 @@ class Solver:
         self.most = largest_sizes(problem, settings, self.ranks.count)
         self.bounding = Bounding(problem, settings, self.clock)
         self.budget = self.bounding.budget
+        if state is not None:
+            state.best.potential.check_weights()
         self.state = state or first_state(self.bounding, self.most, warm, network)
         self.state.sizes = clamped(self.state.sizes, settings, self.most)
         self.solution: Solution | None = None

@@ -9,6 +9,7 @@ from torch import nn
 from sce_torch.adversary import build_adversary
 from sce_torch.ascent.nelder_mead import MOST_PARAMETERS
 from sce_torch.bounds.planners import planner_for
+from sce_torch.config.fields import check_argument
 from sce_torch.config.loading import override
 from sce_torch.config.schema import Settings
 from sce_torch.densities.base import Density
@@ -46,6 +47,8 @@ def settings_data(options: dict[str, Any], interaction: Interaction | None = Non
         section = config_section(section)
     if user_network(options) is not None:
         plain["potential"] = {"kind": "custom"}
+    for key, value in ({"interaction": section} | plain).items():
+        check_argument(key, value)
     return override({"interaction": section}, plain)
 
 
