@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +15,9 @@ from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import level
 from sce_torch.adversary.search import PinnedSearch
 from sce_torch.arrays import Array, as_array
+from sce_torch.autodiff import first_order, without_derivative
 from sce_torch.densities.base import Density
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.fields import PairFields, pair_fields
 from sce_torch.geometry.base import Problem
 from sce_torch.hartree import hartree_potential
@@ -26,6 +28,9 @@ FORMAT_VERSION = 2  # of result.json and of checkpoints
 SEARCH_ROUNDS = 16  # restarts, as in an audit
 SEARCH_BATCH = 2**14  # points at a time
 FEWEST_STARTS = 64  # a few points get copies, and so more restarts, at no cost in time
+NEGATIVE_RESPONSE = (
+    0.05  # of the mean S; at the default tolerance, a fitted v_resp dips below 0 by under 0.01
+)
 
 
 def _beside_models(problem: Problem, w_inf: float | None) -> dict[str, Any]:
@@ -169,6 +174,9 @@ class Result:
         integral with rho is W_inf, and `v_resp` is v - S. Unlike `potential`, this `v` has the constant
         with which v_resp vanishes far away. The first call fits S, which takes a few seconds in 3D.
 
+        A fit is not clipped. The true v, S and v_resp are never negative, so a negative value shows the
+        error there. A `RuntimeWarning` says if that of v_resp is over 5% of S.
+
         Args:
             points: An array or tensor (..., dim), in bohr and in the frame that the density came in.
 
@@ -183,6 +191,14 @@ class Result:
         self._check_shape(points.shape)
         flat = points.reshape(-1, problem.dim) if points.size else problem.origin[None]
         v, repulsion = (part / problem.hartree for part in self._pair_fields(problem.inward(flat)))
+        typical = np.maximum(repulsion, 2 * self.upper / self.electrons)
+        if (wrong := v - repulsion < -NEGATIVE_RESPONSE * typical).any():
+            warnings.warn(
+                f"v_resp falls to {(v - repulsion)[wrong].min():.2g} hartree, though the true one is never "
+                "negative. The fields are off by at least that much; solve to a lower tolerance.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
         hartree = hartree_potential(self.density, problem.bare_interaction, flat)
         values = {"density": self.density(flat), "v": v, "v_hartree": hartree, "v_xc": v - hartree}
         values |= {"w_inf": (repulsion - hartree) / 2, "v_resp": v - repulsion}
@@ -195,6 +211,7 @@ class Result:
         problem = self._solution.problem
         return np.where(problem.count.absent(x)[..., None], np.inf, problem.outward(x))
 
+    @torch.inference_mode(False)
     def _minima(self, points: Any, restarts: int = SEARCH_ROUNDS) -> Array:
         """Pinned minima (..., N, dim) in the solver's frame."""
         solution, problem, points = self._solution, self._solution.problem, as_array(points, "points")
@@ -222,17 +239,18 @@ class Result:
 
         Returns:
             Positions (..., N, dim) in bohr, the given point first. A fractional N is rounded up, and an
-            absent electron is at infinity.
+            absent electron is at infinity. Asking autograd for their derivative raises an `InputError`.
 
         Raises:
             InputError: If the points are not finite, or their last axis is not the density's dimension;
                 or if `restarts` is not a whole number from 0 up.
         """
         if not isinstance(restarts, numbers.Integral) or restarts < 0:
-            raise InputError(f"restarts must be a whole number from 0 up, not {restarts!r}.")
+            raise InputError(f"restarts must be a whole number from 0 up, not {shown(restarts)}.")
         x = self._outward(self._minima(points, restarts))
         x[..., 0, :] = as_array(points, "points")
-        return torch.from_numpy(x)
+        message = "comotion is not differentiable by the points: give it points.detach()."
+        return without_derivative(torch.from_numpy(x), points, message)
 
     def slack(self, points: Any) -> Tensor:
         """s(r), the least of c - sum v with an electron pinned at each point. It is flat for the best v.
@@ -241,13 +259,23 @@ class Result:
             points: An array or tensor (..., dim), in bohr.
 
         Returns:
-            A tensor (...) in hartree.
+            A tensor (...) in hartree, differentiable once by the points.
 
         Raises:
             InputError: If the points are not finite, or their last axis is not the density's dimension.
         """
-        problem, x = self._solution.problem, self._minima(points)
-        return level(problem, self._solution.potential, problem.tensor(x)).cpu() / problem.hartree
+        problem = self._solution.problem
+        minima = self._minima(points)
+        # At a minimum the other electrons may be held still: the envelope theorem.
+        with torch.inference_mode(False), torch.enable_grad():
+            x = problem.tensor(minima).requires_grad_()
+            values = level(problem, self._solution.potential, x) / problem.hartree
+            gradient = torch.autograd.grad(values.sum(), x)[0][..., 0, :].cpu() / problem.length
+        values = values.detach().cpu()
+        if not isinstance(points, Tensor):
+            return values
+        message = "slack has no second derivative: take differences of its gradient instead."
+        return first_order(points.to("cpu", torch.float64), values, gradient, message)
 
     def plan(self) -> tuple[Tensor, Tensor]:
         """The plan behind `upper`. In a sphere or a disc, each configuration stands for all its rotations.

@@ -65,6 +65,14 @@ def test_the_fields_of_beryllium(beryllium):
     assert far["v_resp"] == pytest.approx(0, abs=2e-4) and r * far["w_inf"] == pytest.approx(-0.5, rel=0.15)
 
 
+def test_a_poor_fit_is_not_clipped_but_reported():
+    result = sce_torch.solve(densities.beryllium(), potential={"kind": "gaussian"}, max_cycles=0)
+    with pytest.warns(RuntimeWarning, match="v_resp falls to -") as caught:
+        found = result.fields(on_axis(np.geomspace(0.01, 10, 50)))
+    assert found["v_resp"].min() < -0.1 and found["v_resp"].all()
+    assert caught[0].filename == __file__
+
+
 def test_a_pair_in_3d_has_the_fields_and_the_zero_point_energy_of_its_sphere():
     sphere, space = sce_torch.solve(PAIR), sce_torch.solve(PAIR, symmetry=False)
     points = on_axis([0.3, 0.7, 1.5, 3.0])

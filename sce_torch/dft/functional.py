@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sce_torch import limits
 from sce_torch.arrays import Array, as_array
+from sce_torch.autodiff import first_order, without_derivative
 from sce_torch.config.schema import Settings
 from sce_torch.densities import tables
 from sce_torch.densities.base import RESCALE_LIMIT, Density
@@ -28,6 +29,15 @@ from sce_torch.solver.setup import build_interaction, build_problem, first_probl
 
 GRID_TOLERANCE = 5e-3  # a plan on the points of a usual DFT grid lies some 1e-3 above the smooth one
 LARGEST_CHARGE = 0.25  # electrons on one point; a plan must keep them apart, and cannot as this nears 1
+
+NO_SECOND_DERIVATIVE = (
+    "SCEFunctional has no second derivative: the response of the potential to the density is not computed. "
+    "Take differences of its gradient instead."
+)
+FIXED_GRID = (
+    "SCEFunctional is differentiable by the density only, not by the argument {0} of its grid. "
+    "Give the constructor {0}.detach() to hold the grid fixed."
+)
 
 # From rho and N: the density to solve, and the charges on the grid that stand for it.
 Builder = Callable[[Array, int], tuple[Density, Array]]
@@ -62,10 +72,16 @@ class SCEFunctional:
         result: The `Result` of the last density, with its bracket; None before the first call.
     """
 
-    def __init__(self, points: Array, weights: Array, build: Builder, settings: Settings) -> None:
+    def __init__(
+        self, points: Array, weights: Array, build: Builder, settings: Settings, given: dict[str, Any]
+    ) -> None:
         self.weights = torch.tensor(weights)  # weights @ rho is the electron count
         self.result: Result | None = None
-        self._points, self._weights, self._build, self._settings = points, weights, build, settings
+        self._points = points
+        self._weights = weights
+        self._build = build
+        self._settings = settings
+        self._given = given  # the grid as the user gave it, by argument: autograd may be tracking it
 
     @classmethod
     def radial(cls, r: Any, **settings: Any) -> Self:
@@ -81,12 +97,13 @@ class SCEFunctional:
         Raises:
             InputError: If the radii are negative or out of order, or a setting is invalid.
         """
+        given = {"r": r}
         r, weights = _axis(r, "r")
         if r[0] < 0:
             raise InputError(f"A radius is negative ({r[0]:.6g}); for a line, use SCEFunctional.line.")
         weights *= 4 * np.pi * r**2
         points = r[:, None] * tables.Radial.axis
-        return cls(points, weights, _table(tables.radial, r, weights), checked_settings(settings))
+        return cls(points, weights, _table(tables.radial, r, weights), checked_settings(settings), given)
 
     @classmethod
     def line(cls, x: Any, *, interaction: Interaction | None = None, **settings: Any) -> Self:
@@ -103,10 +120,10 @@ class SCEFunctional:
         Raises:
             InputError: If the points are out of order, or the interaction or a setting is invalid.
         """
+        given = {"x": x}
         x, weights = _axis(x, "x")
-        return cls(
-            x[:, None], weights, _table(tables.line, x, weights), checked_settings(settings, interaction)
-        )
+        build = _table(tables.line, x, weights)
+        return cls(x[:, None], weights, build, checked_settings(settings, interaction), given)
 
     @classmethod
     def grid(cls, points: Any, weights: Any, centres: Any, **settings: Any) -> Self:
@@ -125,7 +142,9 @@ class SCEFunctional:
         Raises:
             InputError: If the shapes disagree, there are too many centres, or a setting is invalid.
         """
-        points, weights = as_array(points, "points"), as_array(weights, "weights")
+        given = {"points": points, "weights": weights}  # V does not depend on the centres
+        points = as_array(points, "points")
+        weights = as_array(weights, "weights")
         centres = as_array(centres, "centres")
         if weights.ndim != 1 or points.shape != (len(weights), 3) or centres.shape[1:] != (3,):
             raise InputError(
@@ -141,16 +160,8 @@ class SCEFunctional:
                 raise InputError(f"The grid is too coarse: one point holds {charges.max():.2g} electrons.")
             return PointCharges(points, charges, centres), charges
 
-        return cls(
-            points,
-            weights,
-            build,
-            checked_settings(
-                ({} if settings.get("absolute_tolerance") else {"tolerance": GRID_TOLERANCE})
-                | settings
-                | {"symmetry": False}
-            ),
-        )
+        default = {"tolerance": GRID_TOLERANCE} if settings.get("absolute_tolerance") is None else {}
+        return cls(points, weights, build, checked_settings(default | settings | {"symmetry": False}), given)
 
     def _electrons(self, rho: Array) -> int:
         if rho.min() < -ROUND_OFF * np.abs(rho).max():
@@ -190,8 +201,8 @@ class SCEFunctional:
             rho: Densities (..., M) in electrons per bohr^3, or per bohr on a line: a tensor or an array.
 
         Returns:
-            V_ee^SCE (...) in hartree, in float64. Its gradient is `weights` times the potential, and its
-            second derivatives are zero.
+            V_ee^SCE (...) in hartree, in float64. Its gradient is `weights` times the potential. Asking
+            autograd for a second derivative, or for one by the grid, raises an `InputError`.
 
         Raises:
             InputError: If a density has the wrong shape, is negative or not finite, is over 0.1% from a
@@ -202,5 +213,10 @@ class SCEFunctional:
             raise InputError(f"The density must have the shape (..., {size}), not {values.shape}.")
         rho = rho.to(torch.float64) if isinstance(rho, Tensor) else torch.from_numpy(values)
         energies, gradients = zip(*map(self._tangent, values.reshape(-1, size)))
-        energy, gradient = rho.new_tensor(energies), rho.new_tensor(np.stack(gradients))
-        return energy.view(rho.shape[:-1]) + (gradient.view(rho.shape) * (rho - rho.detach())).sum(-1)
+        energy = rho.new_tensor(energies).view(rho.shape[:-1])
+        gradient = rho.new_tensor(np.stack(gradients)).view(rho.shape)
+        energy = first_order(rho, energy, gradient, NO_SECOND_DERIVATIVE)
+        for name, source in self._given.items():
+            # As a factor, so that the gradient by rho cannot be differentiated by the grid either.
+            energy = energy * without_derivative(rho.new_ones(()), source, FIXED_GRID.format(name))
+        return energy

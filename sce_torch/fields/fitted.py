@@ -130,5 +130,5 @@ class Fitted:
         x, both = self.problem.tensor(points), torch.cat([self.inner, self.outer], 1)
         inner, outer = torch.cat([self._features(part) @ both for part in x.split(CHUNK)]).chunk(2, 1)
         share = self.problem.tensor(self.thin / (self.thin + self._density(points)))[:, None]
-        v, repulsion = to_numpy(self.potential.values(x)[:, None] + inner.lerp(outer, share)).T.clip(0)
-        return np.maximum(v, repulsion), repulsion
+        v, repulsion = to_numpy(self.potential.values(x)[:, None] + inner.lerp(outer, share)).T
+        return v, repulsion
