@@ -8,12 +8,11 @@ import time
 from pathlib import Path
 from typing import Any, Self
 
-from filelock import FileLock, Timeout
-
 from sce_torch import slurm
 from sce_torch.config import yaml_text
 from sce_torch.config.schema import Config
 from sce_torch.errors import InputError
+from sce_torch.storage.locks import Lock
 
 RUNS = Path("runs")  # where a run goes that names no directory
 
@@ -57,15 +56,20 @@ class RunDirectory:
             self.path = self._fresh(name) if out is None else Path(out).expanduser()
             check_free(self.path, resume)
             (self.path / "checkpoints").mkdir(parents=True, exist_ok=True)
-            self._lock = FileLock(self.path / "checkpoints" / ".lock", timeout=0)
-            with contextlib.suppress(NotImplementedError):  # some cluster file systems have no locks
-                self._lock.acquire()
-        except Timeout:
-            raise InputError(f"{self.path} is in use by a run that is still going.") from None
+            self._lock = Lock(self.path / "checkpoints" / ".lock")
+            asked = time.monotonic()
+            if not self._lock.acquire():
+                raise InputError(f"{self.path} is in use by a run that is still going.")
         except OSError as error:
             raise InputError(
                 f"The run's directory {error.filename} cannot be made: {error.strerror}."
             ) from error
+        self.waited = time.monotonic() - asked  # seconds, for a lease to lapse
+        try:
+            check_free(self.path, resume)  # another run may have ended meanwhile
+        except InputError:
+            self._lock.release()
+            raise
 
     @staticmethod
     def _fresh(name: str) -> Path:
@@ -88,6 +92,7 @@ class RunDirectory:
 
     def write_config(self, config: Config) -> None:
         """Begin, or begin again: an earlier result is set aside until `write_result` replaces it."""
+        self._lock.check()
         with contextlib.suppress(FileNotFoundError):
             (self.path / "result.json").replace(self.path / "result.previous.json")
         data = config.model_dump(mode="json")
@@ -96,9 +101,11 @@ class RunDirectory:
         write_atomically(self.path / "config.yaml", yaml_text.dump(data).encode())
 
     def write_checkpoint(self, name: str, content: bytes) -> None:
+        self._lock.check()
         write_atomically(self.path / "checkpoints" / f"{name}.ckpt", content)
 
     def write_result(self, record: dict[str, Any]) -> None:
+        self._lock.check()
         write_atomically(
             self.path / "result.json", (json.dumps(record, indent=2, allow_nan=False) + "\n").encode()
         )

@@ -67,7 +67,8 @@ def train(
             if directory is not None:
                 directory.write_config(checkpoint.config)
             if checkpoint.record is None or session.several:  # other ranks wait for the fit
-                checkpoint = session.fit(Start(checkpoint, network, started), directory)
+                began = started + (directory.waited if directory else 0.0)
+                checkpoint = session.fit(Start(checkpoint, network, began), directory)
             elif directory is not None:
                 directory.write_result(checkpoint.record)  # the run had ended already
             return Outcome(checkpoint, directory.path if directory else None)
