@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import COMMAND, wait_for
 
-from sce_torch.batch.job import Outcome
+from sce_torch.batch.process import Outcome
 from sce_torch.batch.table import row_of, write_table
 
 QUICK = "potential.kind=gaussian", "max_cycles=0", "nodes=32", "trainer.logger=false"

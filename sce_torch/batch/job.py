@@ -1,31 +1,44 @@
-"""One input's run, in a process of its own: a crash or a lack of memory then stops no other."""
+"""One input under one list of settings: its config, its files, and what is known of its run."""
 
 import contextlib
 import hashlib
 import json
 import os
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock
-
+from sce_torch.batch.process import Outcome, warnings_in
+from sce_torch.config.densities import input_files, section_for_file
+from sce_torch.config.loading import override, parse_overrides, read_config, validate
+from sce_torch.config.schema import Config, Settings
+from sce_torch.errors import InputError
 from sce_torch.storage.directory import write_atomically
+from sce_torch.training.options import check_options
 
 BOOK = ".batch"  # the folder of a batch's own files
-BAD_INPUT = 2  # the exit status
-THREAD_COUNTS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
-# A run is one process, and must not take the allocation that its batch runs in for its own.
-CLUSTER_VARIABLES = "SLURM_", "LOCAL_RANK", "NODE_RANK", "RANK", "WORLD_SIZE", "TORCHELASTIC_"
+SECTIONS = "density", "interaction", "potential", "optimizer", "scf"
 
 
-class Outcome(NamedTuple):
-    record: dict[str, Any]  # result.json; empty after an error
-    warnings: list[str]
-    error: str = ""
-    status: int = 0
+def check_shared(values: dict[str, Any]) -> None:
+    """The settings that need no input to be judged. One within a section does: it may choose the kind."""
+    shared = {key: value for key, value in values.items() if key.split(".")[0] not in SECTIONS}
+    check_options(validate(override({}, shared), Settings).trainer)
+
+
+def _digest(path: str) -> str | None:
+    """None once the file is gone."""
+    if os.path.isfile(path):
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    return None
+
+
+class Stamp(NamedTuple):
+    """What a run is of."""
+
+    settings: list[str]  # sorted
+    digest: str | None  # of the input
+    files: dict[str, str | None]  # the digests of the others that its density is read from
 
 
 class Job(NamedTuple):
@@ -35,81 +48,67 @@ class Job(NamedTuple):
     out: str  # the batch's directory, absolute
     name: str  # of the run's directory in it
     cwd: str  # that paths in the settings are relative to
+    threads: str = "1"
 
-    def _file(self, suffix: str) -> Path:
+    @property
+    def folder(self) -> Path:
+        return Path(self.out, self.name)
+
+    @property
+    def has_begun(self) -> bool:
+        return (self.folder / "result.json").exists() or any(self.folder.glob("checkpoints/*.ckpt"))
+
+    def file(self, suffix: str) -> Path:
         return Path(self.out, BOOK, self.name + suffix)
 
-    def _stamp(self) -> dict[str, Any]:
-        """What a result is of. The digest is None once the input is gone."""
-        digest = None
-        with contextlib.suppress(OSError), Path(self.source).open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-        return {"settings": sorted(self.settings), "digest": digest}
+    def config(self) -> Config:
+        """As `train` will make it."""
+        values = parse_overrides(self.settings)
+        check_shared(values)
+        if isinstance(geometry := values.get("density.xyz"), str):
+            values["density.xyz"] = os.path.join(self.cwd, os.path.expanduser(geometry))
+        if "density.xyz" in values and not self.is_config:
+            raise InputError("density.xyz cannot be set for an input that is a density or a geometry itself.")
+        data = read_config(self.source) if self.is_config else {"density": section_for_file(self.source)}
+        return validate(override(data, values), Config)
 
-    def _remember(self, warnings: list[str]) -> None:
-        write_atomically(self._file(".run"), json.dumps(self._stamp() | {"warnings": warnings}).encode())
+    def stamp(self, then: Stamp | None = None) -> Stamp:
+        """Of the files as they are now. If the config cannot say which they are, those of `then`."""
+        try:
+            paths = [str(path) for path in input_files(self.config().density)]
+        except InputError:
+            paths = list(then.files) if then else []
+        files = {path: _digest(path) for path in paths if path != self.source}
+        return Stamp(sorted(self.settings), _digest(self.source), files)
+
+    def remember(self, stamp: Stamp, warnings: list[str]) -> None:
+        write_atomically(self.file(".run"), json.dumps(stamp._asdict() | {"warnings": warnings}).encode())
+
+    def remembered(self) -> tuple[Stamp | None, list[str]]:
+        """The run's stamp; and its warnings, with those of a process that was killed."""
+        killed = warnings_in(self.file(".log"))
+        try:
+            data = json.loads(self.file(".run").read_text())
+            stamp = Stamp(list(data["settings"]), data["digest"], dict(data.get("files", {})))
+            return stamp, list(dict.fromkeys([*data["warnings"], *killed]))
+        except (OSError, ValueError, KeyError, TypeError):
+            return None, killed
+
+    def record(self) -> dict[str, Any]:
+        """The run's result.json; empty if it has none."""
+        try:
+            return json.loads((self.folder / "result.json").read_text())
+        except (OSError, ValueError):
+            return {}
 
     def finished(self) -> Outcome | None:
-        """The result of an earlier run of this very input and these settings."""
-        with contextlib.suppress(OSError, ValueError):
-            record = json.loads(Path(self.out, self.name, "result.json").read_text())
-            then, now = json.loads(self._file(".run").read_text()), self._stamp()
-            if then["settings"] == now["settings"] and now["digest"] in (None, then["digest"]):
-                return Outcome(record, then["warnings"])
+        """The result of an earlier run of these very files and settings. Files may be gone, not changed."""
+        then, warnings = self.remembered()
+        if then is None or not (record := self.record()):
+            return None
+        now = self.stamp(then)
+        named = next(iter(now.files.values()), None) if self.is_config else now.digest
+        same_files = named is None or now.files == then.files
+        if now.settings == then.settings and now.digest in (None, then.digest) and same_files:
+            return Outcome(record, warnings)
         return None
-
-    def _train(self) -> Outcome:
-        environment = {
-            key: value for key, value in os.environ.items() if not key.startswith(CLUSTER_VARIABLES)
-        }
-        environment |= dict.fromkeys(THREAD_COUNTS, os.environ.get(THREAD_COUNTS[0], "1"))
-        environment["PYTHONIOENCODING"] = "utf-8:backslashreplace"
-        line = [
-            sys.executable,
-            "-m",
-            "sce_torch.batch.child",
-            "train",
-            *["--config"] * self.is_config,
-            self.source,
-        ]
-        line += ["trainer.enable_progress_bar=false", *self.settings]
-        line += ["--out", os.path.join(self.out, self.name), "--resume", "--json"]
-        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as log:
-            with subprocess.Popen(
-                line, stdin=subprocess.PIPE, stdout=output, stderr=log, env=environment, cwd=self.cwd
-            ) as child:
-                status = child.wait()
-            output.seek(0)
-            log.seek(0)
-            printed, lines = output.read(), log.read().decode(errors="replace").strip().splitlines()
-        warnings = list(
-            dict.fromkeys(line.removeprefix("warning: ") for line in lines if line.startswith("warning: "))
-        )
-        if status == 0:
-            return Outcome(json.loads(printed), warnings)
-        first = next((k for k, line in enumerate(lines) if line.startswith("error: ")), len(lines) - 1)
-        error = " ".join(lines[first:]).removeprefix("error: ")
-        if status < 0 or not error:
-            error = (
-                f"The run was killed (status {status}), perhaps for lack of memory; --resume tries it again."
-            )
-        return Outcome({}, warnings, error, status)
-
-    def run(self) -> Outcome:
-        if not Path(self.out, BOOK).is_dir():
-            return Outcome(
-                {}, [], f"This worker does not see {self.out}; a cluster needs a shared file system.", 1
-            )
-        lock = FileLock(self._file(".lock"))  # a cluster may still be at this run for a batch that was killed
-        with contextlib.suppress(NotImplementedError):  # some cluster file systems have no locks
-            lock.acquire()
-        try:
-            if (earlier := self.finished()) is not None:
-                return earlier
-            if not Path(self.out, self.name, "result.json").exists():
-                self._remember([])
-            if not (outcome := self._train()).error:
-                self._remember(outcome.warnings)
-            return outcome
-        finally:
-            lock.release()

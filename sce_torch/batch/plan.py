@@ -4,33 +4,36 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sce_torch.batch.job import BOOK, Job
-from sce_torch.config.loading import override, parse_overrides, shipped_configs, validate
-from sce_torch.config.schema import Settings
+from sce_torch.batch.settings import Words, begun_under, can_follow, carried_over, fault, under
+from sce_torch.config.loading import shipped_configs
+from sce_torch.config.schema import TOLERANCES
 from sce_torch.errors import InputError
 from sce_torch.storage.directory import write_atomically
 
 TABLE = "results.csv"
 LONGEST_NAME = 60
-_SECTIONS = "density", "interaction", "potential", "optimizer", "scf"
-_SETTING = re.compile(r"[A-Za-z_][\w.]*=")
+ALWAYS_ALLOWED = {*TOLERANCES, "max_seconds", "max_cycles", "seed"}  # for a run that goes on
 
 
-def split_words(words: list[str]) -> tuple[list[str], dict[str, str]]:
-    """The inputs, and the settings by key. One that is wrong for every input is refused here."""
-    settings = [word for word in words if _SETTING.match(word) and not os.path.isfile(word)]
-    values = parse_overrides(settings)
-    if own := values.keys() & {"density", "density.path", "density.kind"}:
-        raise InputError(f"{min(own)} cannot be set for a batch: each input names its own density.")
-    # A key within a section can be judged only with the input, which may choose the section's kind.
-    validate(
-        override({}, {key: v for key, v in values.items() if key.split(".")[0] not in _SECTIONS}), Settings
-    )
-    return [word for word in words if word not in settings], {
-        word.partition("=")[0]: word for word in settings
-    }
+class Change(NamedTuple):
+    """New settings for a run that has begun, which only its checkpoint can judge."""
+
+    word: str
+    before: Job
+    after: Job
+
+
+class Plan(NamedTuple):
+    rows: list[tuple[str, Job]]  # each with its input, as it was named
+    changes: list[Change]
+    notes: list[str]  # for the user
+    record: dict[str, Any]  # plan.json
+
+    def store(self, out: Path) -> None:
+        write_atomically(out / BOOK / "plan.json", json.dumps(self.record, indent=1).encode())
 
 
 def _source(word: str) -> tuple[str, bool]:
@@ -53,7 +56,7 @@ def _free_name(word: str, taken: set[str]) -> str:
     return next(name for name in names if name.lower() not in taken)
 
 
-def stored_plan(out: Path, resume: bool) -> dict[str, Any]:
+def _stored(out: Path, resume: bool) -> dict[str, Any]:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, so it cannot be the batch's directory.")
     if not (file := out / BOOK / "plan.json").is_file():
@@ -73,37 +76,71 @@ def stored_plan(out: Path, resume: bool) -> dict[str, Any]:
         raise InputError(f"{file} is damaged ({error!r}); the runs beside it are not.") from error
 
 
-def jobs_for(
-    inputs: list[str], settings: dict[str, str], out: Path, plan: dict[str, Any]
-) -> list[tuple[str, Job]]:
-    """Each row's input and job, and the plan on disk brought up to date.
+def _enter(inputs: list[str], out: Path, runs: dict[str, Any]) -> list[tuple[str, str]]:
+    """Each input's word and source. New ones are added to `runs`."""
+    taken = {TABLE, *(run["name"].lower() for run in runs.values())}
+    taken |= {path.name.lower() for path in out.glob("*")}
+    named = []
+    for word in inputs:
+        source, is_config = _source(word)
+        if source not in runs:
+            runs[source] = {"input": word, "is_config": is_config, "name": _free_name(word, taken)}
+            taken.add(runs[source]["name"].lower())
+        named.append((word, source))
+    return named
+
+
+def _add(plan: Plan, word: str, job: Job, earlier: Words, new: Words) -> None:
+    """A row that is to run. Settings that its run has no use for refuse the whole command."""
+    own = begun_under(job)
+    if own is not None and not can_follow(job, own, earlier):
+        plan.notes.append(f"{word} keeps the settings of its run, as the batch's later ones do not suit it.")
+        earlier = own
+    after = under(job, earlier | new)
+    plan.rows.append((word, after))
+    if own is None or fault(before := under(job, own)):
+        return
+    if error := fault(after):
+        raise InputError(f"{word}: {error}")
+    if {key for key in new if new[key] != own.get(key)} - ALWAYS_ALLOWED:
+        plan.changes.append(Change(word, before, after))
+
+
+def _check_suits_one(rows: list[tuple[str, Job]]) -> None:
+    """Settings that are wrong for every input are the command's fault. A bad input only gets its row."""
+    if all(fault(job) for _, job in rows):
+        for _, job in rows:
+            if fault(under(job, {})) is None and (error := fault(job)):
+                raise error
+
+
+def make_plan(inputs: list[str], new: Words, out: Path, resume: bool) -> Plan:
+    """Nothing is written.
 
     Earlier settings hold unless they are given anew. Earlier inputs that are not named again keep their
     rows if they have finished; with no input named, all go on.
     """
-    runs, before = plan["runs"], list(plan["settings"].values())
-    plan["settings"] |= settings
-    taken = {
-        TABLE,
-        *(run["name"].lower() for run in runs.values()),
-        *(path.name.lower() for path in out.iterdir()),
+    stored = _stored(out, resume)
+    runs = stored["runs"]
+    named = _enter(inputs, out, runs) or [(run["input"], source) for source, run in runs.items()]
+    if not named:
+        raise InputError("Name at least one density file or config.")
+    threads = os.environ.get("OMP_NUM_THREADS") or "1"  # not a Dask worker's, which its nanny sets
+    jobs = {
+        source: Job(source, run["is_config"], [], os.path.abspath(out), run["name"], os.getcwd(), threads)
+        for source, run in runs.items()
     }
-    named = [(word, *_source(word)) for word in inputs]
-    for word, source, is_config in named:
-        if source not in runs:
-            runs[source] = {"input": word, "is_config": is_config, "name": _free_name(word, taken)}
-            taken.add(runs[source]["name"].lower())
-    write_atomically(out / BOOK / "plan.json", json.dumps(plan, indent=1).encode())
-
-    def job(source: str, words: list[str]) -> Job:
-        return Job(
-            source, runs[source]["is_config"], words, os.path.abspath(out), runs[source]["name"], os.getcwd()
-        )
-
-    words, sources = list(plan["settings"].values()), {source for _, source, _ in named}
-    others = [
-        (run["input"], job(s, before if named else words)) for s, run in runs.items() if s not in sources
+    earlier = carried_over(stored["settings"], new, list(jobs.values()))
+    notes = [
+        f"The earlier setting {word} suits no input, and is left out."
+        for key, word in stored["settings"].items()
+        if key not in earlier | new
     ]
-    return [row for row in others if not named or row[1].finished()] + [
-        (word, job(s, words)) for word, s, _ in named
-    ]
+    plan = Plan([], [], notes, {"settings": earlier | new, "runs": runs})
+    for word, source in named:
+        _add(plan, word, jobs[source], earlier, new)
+    _check_suits_one(plan.rows)
+    sources = {source for _, source in named}
+    others = [under(job, begun_under(job) or {}) for source, job in jobs.items() if source not in sources]
+    kept = [(runs[job.source]["input"], job) for job in others if job.finished()]
+    return plan._replace(rows=kept + plan.rows)

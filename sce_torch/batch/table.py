@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from sce_torch.batch.job import Outcome
+from sce_torch.batch.process import Outcome
 from sce_torch.storage.directory import write_atomically
 
 FIRST, LAST = (

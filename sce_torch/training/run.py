@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import nn
 
 from sce_torch import slurm
+from sce_torch.config.densities import input_files
 from sce_torch.config.schema import Config
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
@@ -30,10 +31,9 @@ def _resumed(
 ) -> Checkpoint:
     if stored.scf is not None:
         raise InputError("This is a self-consistent run; resume it with the command scf.")
-    path = getattr(config.density, "path", None) or getattr(config.density, "xyz", None)
     may_differ = (
         config.density != stored.config.density
-        or (path is not None and Path(path).exists())
+        or any(path.exists() for path in input_files(config.density)[:1])
         or config.density.kind == "checkpoint"
     )
     change_settings(stored, config, ranks, network)

@@ -1,0 +1,121 @@
+"""Tasks on a Dask cluster."""
+
+import contextlib
+import json
+import logging
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from sce_torch.errors import InputError, require
+
+CONNECT_SECONDS = 15
+WRITE_SECONDS = 1.0  # a scheduler that has just started may still be writing its file
+LOGGERS = "distributed", "tornado", "asyncio"  # they print tracebacks of what the batch reports itself
+LOST = "The Dask scheduler was lost; go on with --resume."
+TLS = "DASK_DISTRIBUTED__COMM__TLS__"
+
+
+def _address_in(file: Path) -> str | None:
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        address = json.loads(file.read_bytes())["address"]
+        return address if isinstance(address, str) and address else None
+    return None
+
+
+def _address(scheduler: str) -> str:
+    """Dask's own reader waits for ever for a file that is missing, and fails on one that is not its own."""
+    file = Path(scheduler).expanduser()
+    if not os.path.isfile(file):
+        if "://" not in scheduler and re.search(r"[/\\]|\.json$|^\s*$", scheduler):
+            raise InputError(f"There is no scheduler file '{scheduler}'.")
+        return scheduler
+    try:
+        if _address_in(file) is None:
+            time.sleep(WRITE_SECONDS)
+        if address := _address_in(file):
+            return address
+    except OSError as error:
+        raise InputError(f"The scheduler file {scheduler} cannot be read: {error.strerror}.") from error
+    raise InputError(f"{scheduler} is not a Dask scheduler file, which is JSON with an address.")
+
+
+def _connect(address: str) -> Any:
+    distributed = require("distributed", "dask", "--scheduler")
+    advice = f"set {TLS}CA_FILE, {TLS}CLIENT__CERT and {TLS}CLIENT__KEY to those of the cluster"
+    secure = address.startswith("tls://")
+    if secure:
+        try:
+            distributed.Security().get_connection_args("client")
+        except OSError as error:
+            raise InputError(f"Dask's TLS credentials cannot be read ({error}); {advice}.") from error
+    try:
+        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except Exception as error:  # of many kinds, from the address, the network and TLS
+        reason = str(error).rstrip(".") or type(error).__name__
+        hint = f" With TLS, {advice}." if secure else ""
+        raise InputError(f"No Dask scheduler answers at {address}: {reason}.{hint}") from error
+
+
+def _portable() -> Callable[[str, str], list[object]]:
+    """A nested function is sent as its code, and not by its name: the scheduler need not import it."""
+
+    def sce_torch_task(name: str, argument: str) -> list[object]:
+        try:
+            from sce_torch.batch import tasks
+        except ImportError as error:
+            return [{}, [], f"A worker needs this release of sce_torch: {error}.", 1]
+        return tasks.perform(name, argument)
+
+    return sce_torch_task
+
+
+class Cluster:
+    """Has the `submit` and `check` of `run.Workers`."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self.task = _portable()
+
+    def check(self) -> None:
+        if self.client.status != "running":
+            raise ConnectionError(LOST)
+
+    def submit(self, name: str, argument: str) -> Any:
+        try:
+            return self.client.submit(self.task, name, argument, pure=False)
+        except (OSError, RuntimeError) as error:
+            raise ConnectionError(LOST) from error
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    levels = {name: logging.getLogger(name).level for name in LOGGERS}
+    for name in LOGGERS:
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
+
+
+@contextlib.contextmanager
+def cluster_at(scheduler: str) -> Iterator[Cluster]:
+    """`scheduler` is an address or a scheduler file. Credentials come from Dask's own configuration."""
+    address = _address(scheduler)
+    require("distributed", "dask", "--scheduler")  # which sets its loggers' levels
+    with _quiet():
+        client = _connect(address)
+        try:
+            with contextlib.suppress(OSError):  # a loss is reported with the runs
+                if not client.nthreads():
+                    print("The cluster has no workers yet; the runs wait for them.", file=sys.stderr)
+            yield Cluster(client)
+        finally:
+            with contextlib.suppress(OSError):
+                client.close(timeout=CONNECT_SECONDS)
