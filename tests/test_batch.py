@@ -15,10 +15,10 @@ from sce_torch.batch.table import row_of, write_table
 QUICK = "potential.kind=gaussian", "max_cycles=0", "nodes=32", "trainer.logger=false"
 
 
-def write_atom(name, rate):
+def write_atom(name, rate, scale=1.0):
     r = np.linspace(0, 30, 1501)
     Path(name).parent.mkdir(exist_ok=True)
-    np.savetxt(name, np.c_[r, rate**3 * np.exp(-rate * r) / (4 * np.pi)])
+    np.savetxt(name, np.c_[r, scale * rate**3 * np.exp(-rate * r) / (4 * np.pi)])
 
 
 def rows(folder="out"):
@@ -83,6 +83,10 @@ def test_a_dask_cluster(cli):
         (["be", "--jobs", "0"], "--jobs"),
         (["seed=1"], "at least one"),
         (["be", "density.path=a"], "each input"),
+        (["be", "a.txt", "potential.widht=64"], "did you mean 'width'"),
+        (["be", "trainer.max_epoch=1"], "max_epochs"),
+        (["a.xyz", "density.bases=sto-3g"], "did you mean 'basis'"),
+        (["a.xyz", "b.xyz", "density.xyz=c.xyz"], "density.xyz"),
     ],
 )
 def test_what_is_wrong_for_every_input_is_refused_at_once(cli, words, cause):

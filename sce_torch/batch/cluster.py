@@ -15,7 +15,8 @@ from sce_torch.errors import InputError, require
 
 CONNECT_SECONDS = 15
 WRITE_SECONDS = 1.0  # a scheduler that has just started may still be writing its file
-LOGGERS = "distributed", "tornado", "asyncio"  # they print tracebacks of what the batch reports itself
+# These print tracebacks of what the batch reports itself.
+LOGGERS = "distributed", "distributed.client", "tornado", "tornado.application", "asyncio"
 LOST = "The Dask scheduler was lost; go on with --resume."
 TLS = "DASK_DISTRIBUTED__COMM__TLS__"
 
@@ -82,7 +83,9 @@ class Cluster:
         self.task = _portable()
 
     def check(self) -> None:
-        if self.client.status != "running":
+        # A client that the scheduler has dismissed stops listening, but keeps its status.
+        listening = getattr(self.client, "_handle_report_task", None)
+        if self.client.status != "running" or (listening is not None and listening.done()):
             raise ConnectionError(LOST)
 
     def submit(self, name: str, argument: str) -> Any:

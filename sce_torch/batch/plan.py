@@ -102,7 +102,7 @@ def _add(plan: Plan, word: str, job: Job, earlier: Words, new: Words) -> None:
         return
     if error := fault(after):
         raise InputError(f"{word}: {error}")
-    if {key for key in new if new[key] != own.get(key)} - ALWAYS_ALLOWED:
+    if {key for key, setting in (earlier | new).items() if setting != own.get(key)} - ALWAYS_ALLOWED:
         plan.changes.append(Change(word, before, after))
 
 

@@ -39,7 +39,8 @@ def open_archive(content: bytes, name: str) -> Any:
 def _locate(path: str | os.PathLike[str]) -> tuple[fsspec.AbstractFileSystem, str, str]:
     """The file system of a path or URL, the path within that, and its name in a message."""
     if isinstance(path, str) and "://" in path:
-        return *fsspec.url_to_fs(path), path
+        system, place = fsspec.core.url_to_fs(path)
+        return system, place, path
     name = str(Path(path).expanduser())
     return fsspec.filesystem("file"), os.path.realpath(name), name
 
