@@ -80,7 +80,7 @@ def _interrupted(number: int, _: Any) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print("warning:", *str(message).split(), file=sys.stderr)  # on one line, which a batch reads
 
 
 def main(argv: Sequence[str] | None = None) -> int:
