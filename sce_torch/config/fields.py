@@ -38,7 +38,7 @@ Electrons = Annotated[
     PlainSerializer(whole_if_near, return_type=Any),
 ]
 Width = Annotated[Whole, Field(ge=4, le=limits.WIDTH)]
-Unit = Literal["bohr", "angstrom"]
+Unit = Literal["bohr", "angstrom", "nm", "pm"]
 
 
 class Section(BaseModel):

@@ -9,7 +9,7 @@ from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 
 BOHR = 0.529177210903  # in angstrom
-LENGTHS = {"bohr": 1.0, "angstrom": 1 / BOHR}  # in bohr
+LENGTHS = {"bohr": 1.0, "angstrom": 1 / BOHR, "nm": 10 / BOHR, "pm": 0.01 / BOHR}  # in bohr
 
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:(?:[eEdDqQ]|\*\^)([+-]?[0-9]+))?")
 _BARE_EXPONENT = re.compile(r"([+-]?[0-9]*\.[0-9]+)([+-][0-9]{3})")  # Fortran drops the E past 1E-99

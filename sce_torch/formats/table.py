@@ -12,6 +12,7 @@ from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 from sce_torch.formats.numbers import number
 from sce_torch.formats.table_rows import Row, body, counts_rows
+from sce_torch.formats.table_units import coordinate_unit, label_unit, value_unit
 
 _COMMENT = re.compile(r"#(?!DIV/0!|N/A|NUM!|REF!|VALUE!|NAME\?)|[!%@](?![,;\t])|//")  # not error cells
 _SEPARATORS = (";", "\t", "|", None, ",")  # None: any white space
@@ -20,8 +21,6 @@ _COORDINATE = re.compile(r"([rxz]|radius|distance|position)(?![a-z0-9^*]|\W*rho|
 _DENSITY = re.compile(r"(rho|n|dens|density|(electron|total)[ _]density)(_?tot(al)?)?\s*($|[(\[/])")
 _SHELL = re.compile(r"4\W*pi|r\W{0,2}2|radial[ _](distribution|probability)|\brdf|shell|\b[dp]\(r\)")
 _LINE = re.compile(r"\(x\)|\b1-?d\b|\bline\b|\bwire\b")
-_ANGSTROM = re.compile(r"angstr|\bang\b|å|[(\[]\s*(?:e\s*/\s*)?aa?(?![a-z0-9_.])")
-_BOHR = re.compile(r"bohr|\ba\.?u\b|\ba_?0\b")
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,7 @@ class Table:
     says: str | None  # "shell" or "line", where the header suggests it
     unit: str | None  # of the coordinate, where the header names it
     value_unit: str | None  # the length in the density's unit, likewise
+    doubt: str  # what the header says instead of one unit, or ""
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
@@ -90,9 +90,12 @@ def _names(header: list[str], separator: str | None, width: int) -> list[str]:
     return [""] * width
 
 
-def _unit(label: str) -> str | None:
-    angstrom, bohr = bool(_ANGSTROM.search(label)), bool(_BOHR.search(label))
-    return None if angstrom == bohr else "angstrom" if angstrom else "bohr"
+def _with_units(names: list[str], line: str, separator: str | None) -> list[str]:
+    """Origin and spreadsheets put the units in a row of their own, below the names."""
+    cells = _cells(_plain(line).lstrip("#!%@/ "), separator)
+    if len(cells) != len(names) or not any(names) or any(map(label_unit, names)):
+        return names
+    return [f"{name} ({cell})" if label_unit(f"({cell})") else name for name, cell in zip(names, cells)]
 
 
 @dataclass(frozen=True)
@@ -117,8 +120,9 @@ class Sheet:
         alone = len(self.names) - counts_rows(self.cells[:, 0]) * (0 not in (x, y)) == 2
         label = self.header if alone else self.names[y]
         says = "shell" if _SHELL.search(label) else "line" if _LINE.search(label) else None
-        unit = _unit(self.names[x]) or _unit(self.header)
-        return Table(self.cells[:, x], self.cells[:, y], says, unit, _unit(self.names[y]))
+        unit, doubt = coordinate_unit(self.names[x], self.header, self.name)
+        per = value_unit(self.names[y], self.header)
+        return Table(self.cells[:, x], self.cells[:, y], says, unit, per, doubt)
 
     def _letters(self) -> list[str]:
         return ["" if label[1:2].isalpha() else label[:1] for label in self.names]
@@ -193,6 +197,8 @@ def parse_sheet(text: str, name: str) -> Sheet:
     names = _names(header, separator, width)
     if not any(names) and width > 2 and counts_rows(table[:, 0]):  # row numbers often have no name
         names = ["", *_names(header, separator, width - 1)]
+    if header and not any(_names(header[-1:], separator, width)):
+        names = _with_units(names, header[-1], separator)
     remark = ""
     if dropped:
         remark = (

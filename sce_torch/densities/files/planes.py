@@ -1,17 +1,22 @@
-"""A text table of x, y and rho: one row for each point of a rectangular grid."""
+"""A text table of x, y and rho: one row for each point of a rectangular grid, or of a region in it."""
 
 import numpy as np
+from scipy import ndimage
 
 from sce_torch.arrays import Array, Indices
 from sce_torch.config.densities import FileConfig
 from sce_torch.densities.base import Density, is_absurd, is_whole, warn
+from sce_torch.densities.files.tables import warn_of_reading
 from sce_torch.densities.plane_grid import plane
 from sce_torch.errors import InputError
 from sce_torch.formats.numbers import LENGTHS
 from sce_torch.formats.table import Sheet
+from sce_torch.formats.table_units import TABLE_LENGTHS
 
 SAME_LINE = 1e-7  # of the grid's extent: coordinates that differ by less are one, rounded differently
 FEWEST_LINES = 4
+FEW_MISSING = 0.05  # of the grid: so few rows were lost, not left out. A disc leaves out 0.21
+FAINT = 1e-4  # of the peak: a region that ends where the density is lower cuts off nothing that matters
 
 
 def _lines(column: Array) -> tuple[Array, Indices]:
@@ -29,7 +34,30 @@ def _is_grid(sheet: Sheet, x: int, y: int) -> bool:
         return False
     (first, i), (second, j) = _lines(cells[:, 0]), _lines(cells[:, 1])
     points = len(np.unique(i * len(second) + j))
-    return min(len(first), len(second)) >= FEWEST_LINES and 2 * points > len(first) * len(second)
+    fewer, more = sorted([len(first), len(second)])
+    return fewer >= FEWEST_LINES and points > 2 * more and 8 * points > fewer * more
+
+
+def _zero_outside(x: Array, y: Array, rho: Array, name: str) -> Array:
+    """Rows may fill just a region, such as a disc; rho is NaN beyond it. Lost rows leave a slit instead."""
+    missing = np.isnan(rho)
+    if not missing.any():
+        return rho
+    known = np.nan_to_num(rho)
+    notable = known > FAINT * known.max()
+    sides = np.pad(~missing if missing.mean() < FEW_MISSING else notable, 1)
+    lost = missing & ((sides[:-2, 1:-1] & sides[2:, 1:-1]) | (sides[1:-1, :-2] & sides[1:-1, 2:]))
+    if min(missing.any(0).sum(), missing.any(1).sum()) == 1:  # the file is cut short
+        lost = missing
+    if lost.any():
+        a, b = np.argwhere(lost)[0]
+        raise InputError(f"{name} has no row for x = {x[a]:.8g}, y = {y[b]:.8g}, so its grid is not whole.")
+    if (rim := ndimage.binary_dilation(missing) & notable).any():
+        warn(
+            f"{name} fills only a part of its grid. The density is taken as zero in the rest, although it "
+            f"has {known[rim].max() / known.max():.2g} of its peak at the rim."
+        )
+    return known
 
 
 def plane_columns(sheet: Sheet, config: FileConfig) -> tuple[int, int] | None:
@@ -68,13 +96,12 @@ def plane_density(sheet: Sheet, columns: tuple[int, int], config: FileConfig) ->
     if (clash := rho[i, j] != along.values).any():
         k = clash.argmax()
         raise InputError(f"{sheet.name} has two different densities at x = {x[i[k]]:.8g}, y = {y[j[k]]:.8g}.")
-    if np.isnan(rho).any():
-        a, b = np.argwhere(np.isnan(rho))[0]
-        raise InputError(
-            f"{sheet.name} has no row for x = {x[a]:.8g}, y = {y[b]:.8g}, so its grid is not whole."
-        )
-    unit = config.unit or along.unit or "bohr"
-    x, y, rho = x * LENGTHS[unit], y * LENGTHS[unit], rho / LENGTHS[along.value_unit or unit] ** 2
+    rho = _zero_outside(x, y, rho, sheet.name)
+    unit = config.unit or along.unit or across.unit or "bohr"
+    y_unit = config.unit or across.unit or unit
+    x = x * TABLE_LENGTHS[unit]
+    y = y * TABLE_LENGTHS[y_unit]
+    rho = rho / (TABLE_LENGTHS[along.value_unit or unit] * TABLE_LENGTHS[along.value_unit or y_unit])
     found = float(np.trapezoid(np.trapezoid(rho, y), x))
     for power in (2, -2) if config.electrons and is_absurd(found, config.electrons) else ():
         if is_whole(found * LENGTHS["angstrom"] ** power, config.electrons) and not is_whole(found, 1):
@@ -84,8 +111,7 @@ def plane_density(sheet: Sheet, columns: tuple[int, int], config: FileConfig) ->
                 "'x (angstrom)  y (angstrom)  rho (e/bohr^2)'."
             )
     density = plane(x, y, rho, electrons=config.electrons)
-    if sheet.remark:
-        warn(sheet.remark)
+    warn_of_reading(sheet, along, config)
     return density, (
         f"A grid of {len(x)} x {len(y)} in a plane, with lengths in {unit}: x and y in columns "
         f"{columns[0] + 1} and {columns[1] + 1}, and rho in column {choices[0] + 1}."

@@ -16,6 +16,7 @@ from sce_torch.densities.tables import Line, circular, line, radial, radial_tabl
 from sce_torch.errors import InputError
 from sce_torch.formats.numbers import LENGTHS
 from sce_torch.formats.table import Sheet, Table
+from sce_torch.formats.table_units import TABLE_LENGTHS
 
 ROUGH_COUNT = 0.2  # a reading this near to a stated count is the one meant; the others are tenfold off
 ZERO_AT_ORIGIN = 1e-6  # of its peak, that 4 pi r^2 rho may be at r = 0 through rounding
@@ -37,8 +38,8 @@ def _in_bohr(table: Table, meaning: str, unit: str | None) -> tuple[Array, Array
     x, y = checked_table(table.coordinate, table.values, "x" if meaning == "line" else "r")
     unit = unit or table.unit or "bohr"
     x, y = (
-        x * LENGTHS[unit],
-        y / LENGTHS[table.value_unit or unit] ** (1 if meaning == "shell" else _DIMENSIONS[meaning]),
+        x * TABLE_LENGTHS[unit],
+        y / TABLE_LENGTHS[table.value_unit or unit] ** (1 if meaning == "shell" else _DIMENSIONS[meaning]),
     )
     if meaning != "shell":
         return x, y
@@ -57,7 +58,7 @@ def _meaning(table: Table, name: str, electrons: float | None, unit: str | None)
         if (
             table.says is None
             and is_whole(spherical, electrons, within)
-            and not is_whole(plain, electrons, within)
+            and not (plain < limits.ELECTRONS + 1 and is_whole(plain, electrons, within))
         ):
             return "radial"
     hint = f"; its header suggests {_MEANINGS[table.says]}" if table.says else ""
@@ -149,6 +150,19 @@ def _refuse_if_misread(sheet: Sheet, pair: tuple[int, int], meaning: str, config
             )
 
 
+def warn_of_reading(sheet: Sheet, table: Table, config: FileConfig) -> None:
+    """Of rows that were left out, and of a header whose unit is not the one used."""
+    if sheet.remark:
+        warn(sheet.remark)
+    if config.unit is None and table.doubt:
+        warn(
+            f"The header of {sheet.name} says {table.doubt}, which gives the coordinate no clear unit: "
+            "it is read in bohr. State density.unit to settle it."
+        )
+    if config.unit and table.unit not in (None, config.unit):
+        warn(f"density.unit={config.unit} overrules the header of {sheet.name}, which says {table.unit}.")
+
+
 def table_density(sheet: Sheet, config: FileConfig) -> tuple[Density, str]:
     """The checked density of a table, and a note on how it was read."""
     pair = _columns(sheet, config)
@@ -158,8 +172,7 @@ def table_density(sheet: Sheet, config: FileConfig) -> tuple[Density, str]:
     density = _BUILDERS[_DIMENSIONS[meaning]](
         *_in_bohr(table, meaning, config.unit), electrons=config.electrons
     )
-    if sheet.remark:
-        warn(sheet.remark)
+    warn_of_reading(sheet, table, config)
     return density, (
         f"{len(table.values)} rows, with lengths in {config.unit or table.unit or 'bohr'}: the coordinate in "
         f"column {pair[0] + 1}, and {_MEANINGS[meaning]} in column {pair[1] + 1}."
