@@ -26,20 +26,23 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
-    train = command("train", "Maximise the dual, for a config or a density file.")
+    train = command("train", "Maximise the dual, for a config, a density file or an XYZ file.")
     scf = command("scf", "Run a self-consistent Kohn-Sham SCE calculation.")
     train.add_argument("words", nargs="*", metavar="[DENSITY_FILE] KEY=VALUE", help=_OVERRIDES)
     scf.add_argument("words", nargs="*", metavar="KEY=VALUE", help=_OVERRIDES)
     for sub in train, scf:
-        sub.add_argument("--config", metavar="FILE", help="a YAML file, or a shipped config such as be")
         sub.add_argument("--out", metavar="DIR", help="the run's directory (default: a new one under runs/)")
         sub.add_argument("--resume", action="store_true", help="go on with the run in --out")
 
     evaluate = command("evaluate", "Compute the bounds again from a stored potential, on fresh nodes.")
     evaluate.add_argument("--seed", type=int, help="of the fresh nodes")
-    inspect = command("inspect", "Show what a density file holds, before any rescaling.")
-    inspect.add_argument("file", metavar="DENSITY_FILE")
-    inspect.add_argument("words", nargs="*", metavar="KEY=VALUE", help="such as density.table=shell")
+    inspect = command("inspect", "Show the density of a file or a config, before any rescaling.")
+    inspect.add_argument(
+        "words", nargs="*", metavar="[DENSITY_FILE] KEY=VALUE", help="such as density.table=shell"
+    )
+    inspect.set_defaults(out=None, resume=False)
+    for sub in train, scf, inspect:
+        sub.add_argument("--config", metavar="FILE", help="a YAML file, or a shipped config such as be")
     plot = command("plot", "Draw the figures that suit a run.")
     plot.add_argument("--out", metavar="DIR", help="default: figures/ in the run")
     export = command("export", "Write the potential, the energy density and more as cube or CSV files.")
@@ -52,7 +55,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     export.add_argument("--spacing", type=float, metavar="BOHR", help="of the cube's grid")
     export.add_argument("--out", metavar="DIR", help="default: export/ in the run")
-    batch = command("batch", "Solve many density files or configs, into one results.csv.")
+    batch = command("batch", "Solve many density files, XYZ files or configs, into one results.csv.")
     batch.add_argument(
         "words", nargs="*", metavar="INPUT KEY=VALUE", help="the settings hold for every input"
     )

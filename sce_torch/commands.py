@@ -1,12 +1,14 @@
 """What each command does. Each checks its input before it imports torch."""
 
 import json
+import math
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from sce_torch.config.densities import section_for_file
 from sce_torch.config.loading import override, parse_overrides, read_config, validate
 from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import TOLERANCES, Config
@@ -16,6 +18,7 @@ from sce_torch.storage.directory import check_free
 from sce_torch.storage.requeue import destination
 from sce_torch.training.options import check_options, without_refused
 
+_MOST_DIGITS = 15
 _STATUS = {
     "tolerance": "the tolerance was reached",
     "ansatz_limit": "this form of the potential cannot do better",
@@ -30,6 +33,25 @@ def _read_config(name: str) -> dict[str, Any]:
     if of_a_run and isinstance(data.get("trainer"), dict):
         data["trainer"] = without_refused(data["trainer"], str(path))
     return data
+
+
+def _section(file: str, earlier: Any, resumed: bool) -> dict[str, Any]:
+    """The density of a file on the command line, with those keys of the config's that still hold."""
+    section = section_for_file(file)
+    if not isinstance(earlier, dict):
+        return section
+    if resumed:
+        return (
+            earlier | section
+            if earlier.get("kind") == section["kind"] and not earlier.get("geometry")
+            else section
+        )
+    if earlier.get("kind", section["kind"]) != section["kind"]:
+        return section
+    if not any(earlier.get(key) for key in ("path", "xyz", "geometry")):
+        return earlier | section
+    # A unit, a charge or a column belongs to the input that the config names.
+    return {key: earlier[key] for key in ("basis", "method") if key in earlier} | section
 
 
 def _config(arguments: Namespace) -> tuple[Config, str]:
@@ -52,14 +74,29 @@ def _config(arguments: Namespace) -> tuple[Config, str]:
             raise InputError(
                 f"There is no file {file}; a shipped config goes after --config, and a setting is KEY=VALUE."
             )
-        same_kind = data and data.get("density", {}).get("kind") == "file" and not arguments.config
-        overrides = (
-            {"density.path": file} if same_kind else {"density": {"kind": "file", "path": file}}
-        ) | overrides
+        earlier = (data or {}).get("density")
+        overrides = {"density": _section(file, earlier, resumed=not arguments.config)} | overrides
         name = Path(file).stem
     elif data is None and not any(key.startswith("density") for key in overrides):
         raise InputError("Name a config with --config (such as --config be), or a density file.")
     return validate(override(data or {}, overrides), Config), name
+
+
+def _to_its_error(value: float, error: float) -> str:
+    """Down to the second digit of the error, zeros included, within the digits that a float has."""
+    if not (value and math.isfinite(value)):
+        return f"{value:g}"
+    digits = _MOST_DIGITS
+    if 0 < error < math.inf:
+        last = int(f"{error:.1e}".partition("e")[2]) - 1
+        digits = min(max(math.floor(math.log10(abs(value))) - last + 1, 2), _MOST_DIGITS)
+    return f"{value:#.{digits}g}".removesuffix(".")
+
+
+def _status(record: dict[str, Any]) -> str:
+    if record.get("converged", True):
+        return f"{record['status']}: {_STATUS[record['status']]}"
+    return "budget: the loop did not converge; the bounds hold for its last density, and --resume goes on"
 
 
 def _report(record: dict[str, Any], directory: Path | None, as_json: bool) -> None:
@@ -67,31 +104,35 @@ def _report(record: dict[str, Any], directory: Path | None, as_json: bool) -> No
         print(json.dumps(record))
         return
     lower, upper = record["lower"], record["upper"]
+    error = record["estimate_error"]
     rows = {
-        "V_ee^SCE": f"{record['estimate']:.8g} +- {record['estimate_error']:.1e} hartree  (no bound)",
+        "V_ee^SCE": f"{_to_its_error(record['estimate'], error)} +- {error:.1e} hartree  (no bound)",
         "electrons": record["electrons"],
-        "lower": f"{lower:.9g}  (error {record['lower_error']:.0e})",
-        "upper": f"{upper:.9g}  (error {record['upper_error']:.0e})",
+        "lower": f"{lower:#.9g}  (error {record['lower_error']:.0e})",
+        "upper": f"{upper:#.9g}  (error {record['upper_error']:.0e})",
         "gap": f"{record['gap']:.1e}  (the bracket is {1e3 * (upper - lower):.3g} mHa wide)",
-        "lower_paper": f"{record['lower_paper']:.9g}  (g = {record['g']:.9g})",
+        "lower_paper": f"{record['lower_paper']:#.9g}  (g = {record['g']:#.9g})",
     }
     if record["w_inf"] is not None:
-        rows["W_inf"] = f"{record['w_inf']:.8g}  (the estimate less U = {record['hartree_energy']:.8g})"
+        w_inf = _to_its_error(record["w_inf"], error)
+        rows["W_inf"] = f"{w_inf}  (the estimate less U = {record['hartree_energy']:#.8g})"
     if record.get("lieb_oxford") is not None:
-        rows["Lieb-Oxford"] = f"{record['lieb_oxford']:.6g}  (-W_inf / int rho^(4/3))"
+        rows["Lieb-Oxford"] = f"{record['lieb_oxford']:#.6g}  (-W_inf / int rho^(4/3))"
         rows["models W_inf"] = ", ".join(
-            f"{name} {model['w_inf']:.6g}" for name, model in record["models"].items() if name != "PC_revised"
+            f"{name} {model['w_inf']:#.6g}"
+            for name, model in record["models"].items()
+            if name != "PC_revised"
         )
     if record["parameters"]:
         rows["parameters"] = ", ".join(
-            f"{name} = {value:.5g}" for name, value in record["parameters"].items()
+            f"{name} = {value:#.5g}" for name, value in record["parameters"].items()
         )
     if "total_energy" in record:
         outcome = "converged" if record["converged"] else "NOT CONVERGED"
         rows["total energy"] = (
-            f"{record['total_energy']:.8g}  ({outcome} after {record['iterations']} iterations)"
+            f"{record['total_energy']:#.8g}  ({outcome} after {record['iterations']} iterations)"
         )
-    rows["status"] = f"{record['status']}: {_STATUS[record['status']]} ({record['seconds']:.1f} s)"
+    rows["status"] = f"{_status(record)} ({record['seconds']:.1f} s)"
     if directory is not None:
         rows["files"] = f"{directory}  (result.json, checkpoints/, tensorboard --logdir {directory})"
     print("\n".join(f"{name:<13}{text}" for name, text in rows.items()))
@@ -152,12 +193,11 @@ def evaluate(arguments: Namespace) -> int:
 
 
 def inspect(arguments: Namespace) -> int:
-    data = override({"density": {"kind": "file", "path": arguments.file}}, parse_overrides(arguments.words))
-    options = validate(data, Config).density.model_dump(exclude={"kind"})
+    config, _ = _config(arguments)
 
-    from sce_torch.densities.files import inspect_file
+    from sce_torch.sources import inspect_density
 
-    found = inspect_file(**options)
+    found = inspect_density(config.density, config.interaction)
     print(
         json.dumps(found)
         if arguments.json

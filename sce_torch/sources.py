@@ -1,11 +1,16 @@
 """The density that a config's `density` section names."""
 
+import warnings
+from typing import Any
+
 from sce_torch.config import densities as sections
 from sce_torch.config.interactions import CoulombConfig, InteractionConfig
 from sce_torch.densities import gaussians, models
 from sce_torch.densities.base import Density
-from sce_torch.densities.files import read
+from sce_torch.densities.files.reader import describe, inspect_file, read
+from sce_torch.densities.orbitals.geometries import read_molecule
 from sce_torch.densities.orbitals.molecule import pyscf_density
+from sce_torch.errors import DensityWarning
 from sce_torch.interactions.sections import from_section
 from sce_torch.storage.checkpoint import read_density
 
@@ -40,3 +45,18 @@ def build_density(config: sections.DensityConfig, interaction: InteractionConfig
             repulsion = from_section(interaction or CoulombConfig())
             repulsion._check_dimension(2)
             return self_consistent(config, repulsion).density()
+
+
+def inspect_density(config: sections.DensityConfig, interaction: InteractionConfig) -> dict[str, Any]:
+    """What the command `inspect` shows of the density that a section builds. Its warnings become `notes`."""
+    if isinstance(config, sections.FileConfig):
+        found = inspect_file(**config.model_dump(exclude={"kind"}))
+    else:
+        with warnings.catch_warnings(record=True, action="always", category=DensityWarning) as caught:
+            notes = [read_molecule(config).note] if isinstance(config, sections.PyscfConfig) else []
+            density = build_density(config, interaction)
+        notes += [str(warning.message) for warning in caught or ()]
+        found = describe(density, config.kind, list(dict.fromkeys(notes)))
+    if interaction.kind != "coulomb" and found["hartree_energy"] is not None:
+        found["notes"].append(f"hartree_energy is that of the Coulomb repulsion, not of {interaction.kind}.")
+    return found

@@ -5,10 +5,11 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from sce_torch import limits
 from sce_torch.config.fields import Electrons, Length, Real, Section, Unit, Whole, listed
+from sce_torch.formats.xyz_comment import geometry_lines, is_pair
 
 Point = Annotated[tuple[Real, ...], Field(min_length=2, max_length=3)]  # in a plane, or in space
 CHARGE_FILE = ".CHRG"  # beside an XYZ file, as xtb and GMTKN55 have them
@@ -75,11 +76,12 @@ class PyscfConfig(Section):
 
     kind: Literal["pyscf"]
     geometry: str | None = None  # "O 0 0 0; H 0 0.76 0.59; ..."
-    xyz: str | None = None  # ... or an XYZ file, always in angstrom
-    unit: Unit = "bohr"  # of `geometry`
+    xyz: str | None = None  # ... or an XYZ file
+    # unit, charge and spin overrule the file. None: what it says, or else the default beside them.
+    unit: Unit | None = None  # bohr for `geometry`, angstrom for `xyz`
     basis: str = "cc-pvtz"
-    charge: Whole = 0
-    spin: Annotated[Whole, Field(ge=0)] | None = None  # unpaired electrons; default: the fewest possible
+    charge: Whole | None = None  # 0
+    spin: Annotated[Whole, Field(ge=0)] | None = None  # unpaired electrons; the fewest possible
     method: str = "hf"  # hf, uhf, mp2, ccsd, fci, or a functional such as pbe
     electrons: Electrons | None = None
     average: bool = False
@@ -88,7 +90,16 @@ class PyscfConfig(Section):
     def _one_geometry(self) -> Self:
         if (self.geometry is None) == (self.xyz is None):
             raise ValueError("needs exactly one of geometry and xyz")
+        if self.geometry is not None:  # no file can change these defaults, so they are stored resolved
+            object.__setattr__(self, "unit", self.unit or "bohr")
+            if not any(map(is_pair, geometry_lines(self.geometry))):
+                object.__setattr__(self, "charge", self.charge or 0)
         return self
+
+    @model_serializer(mode="wrap")
+    def _without_null_geometry(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """`loading` knows by that key a stored section whose unit did not apply to its XYZ file."""
+        return {key: value for key, value in dump(self).items() if key != "geometry" or value is not None}
 
 
 class WireConfig(Section):

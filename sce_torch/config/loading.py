@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from sce_torch import limits
 from sce_torch.config import yaml_text
+from sce_torch.config.densities import section_for_file
 from sce_torch.config.schema import Config, Settings
 from sce_torch.errors import InputError
 from sce_torch.formats.text import read_text
@@ -18,6 +19,18 @@ from sce_torch.formats.text import read_text
 S = TypeVar("S", bound=Settings)
 _KINDED = ("density", "interaction", "potential", "optimizer", "adversary")
 _PATHS = ("path", "xyz")
+_FIRST_PYSCF_KEYS = {
+    "kind",
+    "geometry",
+    "xyz",
+    "unit",
+    "basis",
+    "charge",
+    "spin",
+    "method",
+    "electrons",
+    "average",
+}
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -48,6 +61,14 @@ def _sections(name: str) -> dict[str, type[BaseModel]]:
     }
 
 
+def _drop_unused_unit(density: Any) -> None:
+    """Earlier runs stored every key, with `unit: bohr` beside an XYZ file that they read in angstrom."""
+    stored = isinstance(density, dict) and density.keys() == _FIRST_PYSCF_KEYS
+    if stored and density["geometry"] is None:
+        del density["geometry"]
+        density["unit"] = None if density["unit"] == "bohr" else density["unit"]
+
+
 def _normalise(data: dict[str, Any]) -> dict[str, Any]:
     """Allow a kind alone for a section, a file's name alone for the density, and empty sections."""
     data = {
@@ -59,12 +80,17 @@ def _normalise(data: dict[str, Any]) -> dict[str, Any]:
         section = data[name]
         if isinstance(section, str):
             is_file = name == "density" and section not in _sections(name) and "." in section
-            data[name] = {"kind": "file", "path": section} if is_file else {"kind": section}
+            data[name] = section_for_file(section) if is_file else {"kind": section}
         elif isinstance(section, dict) and "kind" not in section:
             if name != "density":
                 data[name] = {"kind": Config.model_fields[name].default.kind, **section}
+            elif isinstance(section.get("path"), str):
+                data[name] = section_for_file(section.pop("path")) | section
             elif "path" in section:
                 data[name] = {"kind": "file", **section}
+            elif section.keys() & {"xyz", "geometry"}:
+                data[name] = {"kind": "pyscf", **section}
+    _drop_unused_unit(data.get("density"))
     return data
 
 

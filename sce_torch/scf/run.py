@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sce_torch import slurm
+from sce_torch.config.densities import PyscfConfig
 from sce_torch.config.schema import Config
 from sce_torch.errors import InputError
 from sce_torch.hartree import hartree_energy
@@ -35,6 +36,10 @@ def _resumed(stored: Checkpoint, config: Config) -> tuple[Snapshot, dict[str, An
         progress["converged"] = False
     free = config.scf.model_dump(include={"max_iterations", "tolerance", "share"})
     stored.config = before.model_copy(update={"scf": before.scf.model_copy(update=free)})
+    if isinstance(before.density, PyscfConfig) and isinstance(config.density, PyscfConfig):
+        # The file may state these too, so the model compares the molecules themselves.
+        stated = config.density.model_dump(include={"unit", "charge", "spin"})
+        stored.config = stored.config.model_copy(update={"density": before.density.model_copy(update=stated)})
     check_same_settings(stored, config, ("density", "interaction", "potential", "symmetry", "scf"))
     return Snapshot(stored.problem, stored.state, stored.scf["loop"], stored.solution), progress
 
@@ -80,6 +85,8 @@ class _Run:
         record = checkpoint.record = summarise(solution, checkpoint.hartree_energy)
         record |= {name: self.progress[name] for name in ("iterations", "converged", "seconds")}
         record |= {"vee_sce": best_value(solution)} | results
+        if not record["converged"]:  # however narrow the bracket of the last density is
+            record["status"] = "budget"
         _save(directory, checkpoint)
         directory.write_result(record)
         return record

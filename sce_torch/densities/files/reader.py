@@ -41,6 +41,7 @@ _SIGNATURES = {
     "slater": SIGNATURE,
     "cube": rf"\A.*\n.*\n{_ROW}(?: +\d+)? *\n(?:{_ROW} *\n){{3}}(?!{_ROW} *\n)",
 }
+_XYZ = re.compile(r"\s*[0-9]+ *\n.*\n *[A-Z][a-z]?(?:[ \t]+-?[0-9][0-9.]*){3}\s")
 _SUFFIXES = {kind: kind for kind in _SIGNATURES} | {
     "molf": "molden",
     "fch": "fchk",
@@ -49,7 +50,7 @@ _SUFFIXES = {kind: kind for kind in _SIGNATURES} | {
 _ADVICE = {
     "chk": "is damaged or no PySCF checkpoint. If it is Gaussian's, run formchk on it and use the fchk file",
     "gbw": "is in ORCA's binary format: run orca_2mkl NAME -molden and use the Molden file",
-    "xyz": "holds a geometry, but no density: use it in a config, as density: {kind: pyscf, xyz: FILE}",
+    "xyz": "holds a geometry, but no density: name it in a config, as density: {kind: pyscf, xyz: FILE}",
     "npy": "is a NumPy file: load it in Python and call densities.radial, line, circular or plane",
 }
 _PARSERS = {"molden": parse_molden, "fchk": parse_fchk, "wfn": parse_wfn, "wfx": parse_wfx}
@@ -74,6 +75,8 @@ def _identify(path: Path) -> tuple[str, str]:
     ]
     if advice and not kinds:
         raise advice
+    if not kinds and _XYZ.match(text[:SIGNATURE_CHARACTERS]):
+        raise InputError(f"{path} {_ADVICE['xyz']}.")
     named = _SUFFIXES.get(suffix, "table")
     return named if named in kinds or not kinds else kinds[0], text
 
@@ -100,6 +103,10 @@ def _load(path: str | os.PathLike[str], **options: Any) -> tuple[Density, str, l
     for option in _OPTIONS["table"]:
         if getattr(config, option) is not None and option not in _OPTIONS.get(kind, ()):
             raise InputError(f"density.{option} does not apply to {file}, which is a {kind} file.")
+    if kind == "cube" and config.unit not in (None, "bohr", "angstrom"):
+        raise InputError(
+            f"density.unit={config.unit} does not apply to {file}: a cube is in bohr or angstrom."
+        )
     density: Density
     if kind == "table":
         columns = plane_columns(sheet := parse_sheet(text, str(file)), config)
@@ -146,7 +153,7 @@ def read(
             rho(r) in a plane, or "plane" rho(x, y).
         column: A table's column of the density, counted from 1.
         coordinate: A table's column of r or x, counted from 1; that of y is the next.
-        unit: Of the lengths in a table or a cube, "bohr" or "angstrom".
+        unit: Of the lengths in a table or a cube, "bohr" or "angstrom"; in a table also "nm" or "pm".
         average: Take the mean over all directions about the centroid.
 
     Returns:
@@ -160,18 +167,23 @@ def read(
     return _load(path, electrons=electrons, average=average, **options)[0]
 
 
-def inspect_file(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
-    """What `read` finds with the same arguments, before any rescaling. Its warnings become `notes`."""
-    with warnings.catch_warnings(record=True, action="always", category=DensityWarning) as caught:
-        density, kind, notes = _load(path, **options)
+def describe(density: Density, source: str, notes: list[str]) -> dict[str, Any]:
+    """What the command `inspect` shows of a density, before any rescaling. `source` is its format."""
     hartree = density.hartree_energy() * (density.electrons_found / density.electrons) ** 2
     return {
         "kind": density.kind,
-        "format": kind,
+        "format": source,
         "electrons": density.electrons_found,
         "centroid": density.centroid.tolist(),
         "second_moment": density.second_moment,
         "hartree_energy": hartree if math.isfinite(hartree) else None,
         "atomic_numbers": list(density.atomic_numbers),
-        "notes": notes + [str(warning.message) for warning in caught or ()],
+        "notes": notes,
     }
+
+
+def inspect_file(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
+    """What `read` finds with the same arguments, before any rescaling. Its warnings become `notes`."""
+    with warnings.catch_warnings(record=True, action="always", category=DensityWarning) as caught:
+        density, kind, notes = _load(path, **options)
+    return describe(density, kind, notes + [str(warning.message) for warning in caught or ()])

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,20 +11,25 @@ from sce_torch import limits
 from sce_torch.config.densities import PyscfConfig
 from sce_torch.densities.base import Density, warn
 from sce_torch.densities.orbitals.basis_sets import basis_set
+from sce_torch.densities.orbitals.full_ci import full_ci
+from sce_torch.densities.orbitals.geometries import read_molecule
+from sce_torch.densities.orbitals.lowest import SAME_ENERGY, lower_solution
 from sce_torch.densities.orbitals.pyscf_objects import from_pyscf
 from sce_torch.errors import InputError, require
-from sce_torch.formats.xyz import ELEMENTS, parse_geometry, read_xyz
+from sce_torch.formats.xyz import ELEMENTS
 
 REPEATABLE_FUNCTIONS = 200  # a basis up to this size is calculated on one thread
+SEARCH_GRID_LEVEL = 3  # PySCF's default, pruned: enough to tell one solution from another
 GRID_LEVEL = 5  # of PySCF's DFT grids, unpruned: a coarser grid imprints its own symmetry
 LEVEL_SHIFT = 0.5  # hartree; enough to stop orbitals from swapping across a small gap
-STABILITY_ROUNDS = 5  # saddle points of UHF to leave, one after another
 SHORT_HISTORIES = 5, 3  # of DIIS, tried when LAPACK fails on the full one
 # Far tighter than PySCF's defaults: a density's error is first order in the orbitals' gradient, and a
 # symmetry is used only if the density has it to 1e-5.
 SCF_SETTINGS = {"conv_tol": 1e-12, "conv_tol_grad": 1e-8, "max_cycle": 60}
 NEWTON_SETTINGS = {"conv_tol_grad": 1e-7, "ah_lindep": 1e-20, "ah_conv_tol": 1e-18}
-FCI_SETTINGS = {"conv_tol": 1e-12, "lindep": 1e-18, "max_cycle": 400}
+SLIGHT_GAIN = 1e-3  # hartree; not worth a symmetry. ROHF of O2 gains 1.6e-4 by losing its axis
+POLISHING_STEPS = 12
+POLISHED = 1e-6  # the gradient that rounding may leave them with, along the flat directions of an atom
 CISD_SETTINGS = {"conv_tol": 1e-13, "lindep": 1e-20, "max_cycle": 400}
 CCSD_SETTINGS = {"conv_tol": 1e-10, "conv_tol_normt": 1e-7, "max_cycle": 200, "diis_space": 12}
 
@@ -36,25 +40,25 @@ _ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 def build_mol(config: PyscfConfig) -> Any:
     """A silent `pyscf.gto.Mole` in the user's frame, with the basis set's own pseudopotentials, if any."""
     gto = require("pyscf.gto", "pyscf", "A density of kind pyscf")
-    if config.xyz is not None:
-        geometry = read_xyz(Path(config.xyz))
-    else:
-        geometry = parse_geometry(config.geometry or "", config.unit)
-    symbols = [ELEMENTS[z] for z in geometry.atomic_numbers]
+    molecule = read_molecule(config)
+    symbols = [ELEMENTS[z] for z in molecule.atomic_numbers]
     shells, cores = basis_set(config.basis.strip(), set(symbols))
-    electrons = sum(geometry.atomic_numbers) - sum(cores[s][0] for s in symbols if s in cores) - config.charge
+    electrons = sum(molecule.atomic_numbers) - sum(cores[s][0] for s in symbols if s in cores)
+    electrons -= molecule.charge
     if not 1 <= electrons <= limits.ELECTRONS:
         raise InputError(
-            f"With charge {config.charge} the molecule has {electrons} electrons, "
+            f"With charge {molecule.charge} the molecule has {electrons} electrons, "
             f"but must have from 1 to {limits.ELECTRONS}."
         )
-    spin = electrons % 2 if config.spin is None else config.spin
+    spin = electrons % 2 if molecule.spin is None else molecule.spin
     if spin > electrons or (electrons - spin) % 2:
         raise InputError(
             f"{electrons} electrons cannot have {spin} unpaired: density.spin is 2S, not the multiplicity."
         )
-    mol = gto.Mole(atom=list(zip(symbols, geometry.positions.tolist())), unit="bohr", basis=shells, ecp=cores)
-    mol.charge, mol.spin, mol.verbose = config.charge, spin, 0
+    mol = gto.Mole(atom=list(zip(symbols, molecule.positions.tolist())), unit="bohr", basis=shells, ecp=cores)
+    mol.charge = molecule.charge
+    mol.spin = spin
+    mol.verbose = 0
     mol.build(dump_input=False, parse_arg=False)
     if not (fewest := (electrons + spin) // 2) <= mol.nao <= limits.BASIS_FUNCTIONS:
         raise InputError(
@@ -120,34 +124,54 @@ def _converge(field: Any, start: Any = None) -> Any:
     return second.undo_soscf()
 
 
-def _mean_field(mol: Any, method: str) -> Any:
-    from pyscf import scf
-
-    if method != "uhf":
-        mol = _with_symmetry(mol)
-        return _converge(scf.RHF(mol) if method in _WAVEFUNCTION_METHODS else _kohn_sham(mol, method))
-    field = _converge(scf.UHF(mol))
-    if mol.nelectron == 1 or not any(0 < count < mol.nao for count in mol.nelec):
-        return field
-    for _ in range(STABILITY_ROUNDS):  # the restricted solution of a stretched bond is a saddle point
-        orbitals, _, stable, _ = field.stability(return_status=True)
-        if stable:
-            break
-        field = _converge(scf.UHF(mol), field.make_rdm1(orbitals, field.mo_occ))
+def _polished(field: Any, orbitals: Any, occupations: Any) -> Any:
+    """Second-order steps keep the occupations. DIIS fills from the bottom, and may leave a minimum."""
+    second = field.set(chkfile=None, **SCF_SETTINGS).newton().set(**NEWTON_SETTINGS)
+    second.max_cycle = POLISHING_STEPS
+    second.kernel(orbitals, occupations)
+    field = second.undo_soscf()
+    field.converged = bool(np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < POLISHED)
     return field
 
 
-def _full_ci(field: Any) -> Any:
-    """The density matrix over atomic orbitals."""
-    from pyscf import fci
+def _unsolved(mol: Any, method: str) -> Any:
+    from pyscf import scf
 
-    mol, orbitals = field.mol, field.mo_coeff
-    solver = fci.addons.fix_spin_(fci.FCI(field), ss=mol.spin * (mol.spin + 2) / 4)
-    solver.set(**FCI_SETTINGS)
-    _, vector = solver.kernel()
-    if not solver.converged:
-        warn("The full CI calculation has not converged.")
-    return orbitals @ solver.make_rdm1(vector, orbitals.shape[1], mol.nelec) @ orbitals.T
+    if method == "uhf":
+        return scf.UHF(mol)
+    return scf.RHF(mol) if method in _WAVEFUNCTION_METHODS else _kohn_sham(mol, method)
+
+
+def _mean_field(mol: Any, method: str) -> Any:
+    """The lowest solution that is found; of nearly equal ones, that with the symmetry of the nuclei."""
+    first = _converge(_unsolved(mol if method == "uhf" else _with_symmetry(mol), method))
+    exact = method == "fci" or (method == "ccsd" and mol.nelec == (1, 1))  # in any orbitals
+    if exact or (mol.nelectron == 1 and method in _WAVEFUNCTION_METHODS):
+        return first
+    probe = _unsolved(mol, method)
+    probe._eri = first._eri
+    if method not in _WAVEFUNCTION_METHODS:
+        probe.grids = type(probe.grids)(mol).set(level=SEARCH_GRID_LEVEL)
+    found = lower_solution(probe, first.mo_coeff, first.mo_occ)
+    if found is None:
+        return first
+    lowest = _polished(_unsolved(mol, method).set(_eri=first._eri), found.orbitals, found.occupations)
+    gain = first.e_tot - lowest.e_tot
+    if gain < SAME_ENERGY and (first.converged or gain < -SAME_ENERGY):
+        return first
+    if first.converged and method != "uhf" and gain < SLIGHT_GAIN:
+        warn(
+            f"The {method} solution with the symmetry of the nuclei is used, although one that is less "
+            f"symmetric lies {gain:.2g} hartree lower."
+        )
+        return first
+    if first.converged and (method != "uhf" or found.doubtful):  # UHF is asked for to break a symmetry
+        warn(
+            f"The usual start of the {method} calculation ends in an excited SCF solution. The lowest that "
+            f"was found, {gain:.2g} hartree below it at {lowest.e_tot:.6f}, is used: it may have less "
+            "symmetry than the nuclei, and a still lower one may exist."
+        )
+    return lowest
 
 
 def pyscf_density(config: PyscfConfig) -> Density:
@@ -179,5 +203,5 @@ def _calculate(mol: Any, method: str) -> tuple[Any, Any]:
         elif method == "ccsd":
             source = _iterate(cc.CCSD(source).set(**CCSD_SETTINGS))
         else:
-            matrix = _full_ci(source)
+            matrix = full_ci(source)
     return source, matrix

@@ -4,11 +4,19 @@ import numbers
 import re
 from typing import Any
 
+import numpy as np
+
 from sce_torch import limits
 from sce_torch.config.densities import PyscfConfig
 from sce_torch.config.schema import Config
+from sce_torch.densities.base import Density, warn
+from sce_torch.densities.orbitals.lowest import has_open_d_shell
 from sce_torch.densities.orbitals.molecule import build_mol
 from sce_torch.errors import InputError, require
+from sce_torch.formats.xyz import atomic_number
+from sce_torch.scf.molecule.occupation import Filled
+
+SAME_PLACE = 1e-6  # bohr
 
 
 def check_molecule(mol: Any) -> None:
@@ -19,6 +27,17 @@ def check_molecule(mol: Any) -> None:
         raise InputError("The molecule has no basis set: call its build() first.")
     if not 1 <= mol.nelectron <= limits.ELECTRONS:
         raise InputError(f"The molecule has {mol.nelectron} electrons, not from 1 to {limits.ELECTRONS}.")
+
+
+def check_same_molecule(mol: Any, density: Density, filled: Filled) -> None:
+    """Refuse to go on from the density and orbitals of another molecule, as after a change to its file."""
+    numbers = tuple(atomic_number(mol.atom_pure_symbol(atom)) for atom in range(mol.natm))
+    same = numbers == tuple(density.atomic_numbers) and np.allclose(filled.occupations.sum(1), mol.nelec)
+    if not (same and np.abs(mol.atom_coords() - density.centres).max() < SAME_PLACE):
+        raise InputError(
+            "The run cannot be resumed with a different density: its geometry, charge or spin has changed. "
+            "Start a new run with another --out."
+        )
 
 
 def check_functional(field: Any, alpha: Any) -> None:
@@ -60,4 +79,9 @@ def configured_field(config: Config) -> Any:
 
     field = (roks.ROKS if mol.spin else rks.RKS)(mol, xc=config.scf.gga)
     check_functional(field, config.scf.alpha)
+    if config.scf.alpha > 0 and has_open_d_shell(mol):  # at alpha = 0 the energy is convex
+        warn(
+            "With a GGA's share, an open d or f shell has several self-consistent solutions: the one that "
+            "scf finds may not be the lowest."
+        )
     return field

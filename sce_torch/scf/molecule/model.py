@@ -15,7 +15,7 @@ from sce_torch.config.schema import Config, Settings
 from sce_torch.errors import InputError
 from sce_torch.scf.loop import Ending, Iteration, Snapshot, allowance
 from sce_torch.scf.molecule.dual_bound import feasible_potential
-from sce_torch.scf.molecule.inputs import configured_field
+from sce_torch.scf.molecule.inputs import check_same_molecule, configured_field
 from sce_torch.scf.molecule.mixing import FockMixer
 from sce_torch.scf.molecule.occupation import (
     Filled,
@@ -98,7 +98,10 @@ class MoleculeModel:
 
     @classmethod
     def from_config(cls, config: Config, snapshot: Snapshot | None) -> Self:
-        return cls(configured_field(config), config.scf.alpha, config, snapshot)
+        field = configured_field(config)
+        if snapshot is not None:
+            check_same_molecule(field.mol, snapshot.problem.density, Filled(*snapshot.loop["filled"]))
+        return cls(field, config.scf.alpha, config, snapshot)
 
     def snapshot(self) -> Snapshot:
         self._move_dual()

@@ -1,0 +1,117 @@
+"""The molecule that a config describes: out of its cell, in a plausible unit, with its charge and spin."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sce_torch.arrays import Array
+from sce_torch.config.densities import PyscfConfig
+from sce_torch.densities.base import warn
+from sce_torch.densities.orbitals.charges import charge_and_spin
+from sce_torch.errors import InputError, require
+from sce_torch.formats.cell import joined, translations
+from sce_torch.formats.numbers import BOHR, LENGTHS
+from sce_torch.formats.xyz import Geometry, parse_geometry, read_xyz
+
+# Between a molecule and its images, beyond the van der Waals radii. Solid helium, the loosest, has 0.8 A.
+CLEARANCE = 1.0 / BOHR
+# Bonds, over the sum of the covalent radii: N2 has 0.77 and F2 1.24. The other unit is a factor 1.89 away.
+BONDS = 0.7, 1.3
+SQUEEZED = 0.68
+BROKEN = 1.4
+H2_BONDS = 0.69 / BOHR, 0.78 / BOHR  # hydrogen is studied at every distance, so only H2's own tells a unit
+_UNBOUND = {2, 10, 18, 36, 54, 86, 4, 12, 20, 38, 56, 30, 48, 80}  # closed shells, far apart in clusters
+
+
+class Molecule(NamedTuple):
+    atomic_numbers: tuple[int, ...]
+    positions: Array  # (A, 3) in bohr
+    charge: int
+    spin: int | None  # unpaired electrons; None for the fewest
+    note: str  # what was taken from where
+
+
+def _radii(kind: str, numbers: tuple[int, ...]) -> Array:
+    """The sums (A, A) of the COVALENT or VDW radii, in bohr."""
+    table = getattr(require("pyscf.data.radii", "pyscf", "A density of kind pyscf"), kind)
+    radii = table[np.minimum(numbers, len(table) - 1)]
+    return radii[:, None] + radii
+
+
+def _out_of_cell(geometry: Geometry, name: str) -> Array:
+    """The positions of the one molecule in a periodic cell."""
+    if (lattice := geometry.lattice) is None:
+        return geometry.positions
+    positions, remarks = joined(geometry.positions, lattice, name)
+    contact = _radii("VDW", geometry.atomic_numbers) + CLEARANCE
+    apart = positions[:, None] - positions
+    cells = np.round(apart @ np.linalg.pinv(lattice)) @ lattice
+    for shift in translations(lattice, 2):
+        distance = np.linalg.norm(apart - cells + shift, axis=-1)
+        touching = (distance < contact) & (np.linalg.norm(shift - cells, axis=-1) > 1e-6)
+        if touching.any():
+            raise InputError(
+                f"{name} is periodic, with atoms {distance[touching].min() * BOHR:.3g} angstrom from those "
+                "of the next cell: a crystal, a slab or a chain has no finite density. To take its atoms "
+                'as one molecule, write pbc="F F F" on the comment line.'
+            )
+    for remark in remarks:
+        warn(remark)
+    return positions
+
+
+def _likelier_unit(geometry: Geometry, positions: Array) -> str | None:
+    """The unit in which the bonds are ordinary, if they are not in the one that they were read in."""
+    numbers = geometry.atomic_numbers
+    if len(numbers) < 2:
+        return None
+    distance = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    np.fill_diagonal(distance, np.inf)
+    ratios = (distance / _radii("COVALENT", numbers)).min(1)
+    binds = np.array([z not in _UNBOUND for z in numbers])
+    hydrogen = set(numbers) == {1}
+    typical = float(np.median(distance.min(1) if hydrogen else ratios))
+    low, high = H2_BONDS if hydrogen else BONDS
+    too_long = ratios.min() > BROKEN and binds.any()
+    too_short = typical < low if hydrogen else np.median(ratios) < SQUEEZED
+    if not (too_long or too_short):
+        return None
+    fitting = [unit for unit in LENGTHS if low < typical * LENGTHS[unit] / LENGTHS[geometry.unit] < high]
+    return next((unit for unit in fitting if unit != geometry.unit), None)
+
+
+def read_molecule(config: PyscfConfig) -> Molecule:
+    """A `DensityWarning` tells of whatever the config alone would not have given.
+
+    Raises:
+        InputError: If the geometry is damaged or periodic, or its charge and spin cannot be.
+    """
+    if config.xyz is None:
+        name = "The geometry"
+        geometry = parse_geometry(config.geometry or "", config.unit or "bohr")
+    else:
+        name = config.xyz
+        geometry = read_xyz(Path(config.xyz).expanduser(), config.unit)
+    for remark in geometry.remarks:
+        warn(remark)
+    positions = _out_of_cell(geometry, name)
+    if unit := _likelier_unit(geometry, positions):
+        warn(
+            f"{name} is read in {geometry.unit}, but its bonds have their usual lengths in {unit}: "
+            f"if that is its unit, state density.unit={unit}."
+        )
+    charge, spin = charge_and_spin(config, geometry, name)
+    origin = "from the config" if config.unit else "from the file" if geometry.stated_unit else "by default"
+    origin = origin if config.xyz else "density.unit"
+    overruled = geometry.stated_unit not in (None, geometry.unit)
+    if overruled:
+        origin += f", which overrules the file's {geometry.stated_unit}"
+    note = (
+        f"{name} has charge {charge.value} ({charge.origin}), {spin.value} unpaired electrons "
+        f"({spin.origin}), and lengths in {geometry.unit} ({origin})."
+    )
+    if charge.notable or spin.notable or overruled or (not config.unit and geometry.unit != "angstrom"):
+        warn(note)
+    chosen = not spin.origin.startswith("by default")
+    return Molecule(geometry.atomic_numbers, positions, charge.value, spin.value if chosen else None, note)
