@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sce_torch.adversary import build_adversary, tabulator_for
 from sce_torch.adversary.base import Adversary
+from sce_torch.adversary.pairs import set_best_price
 from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import distances_from_node, gram, softness
 from sce_torch.geometry.base import Problem
@@ -26,6 +27,7 @@ BEND_REACH = 0.2  # of the way to the nearest electron: the length over which se
 PROBE = 1e-3  # of that length: the step that measures them
 SHIFT_WEIGHT = 0.1  # of v's value in that norm: a shift costs little
 PRICE_STEP = 0.5  # the change of a vacancy's price that has norm 1
+PRICE_MARGIN = 0.1  # of the precision: what the bound may give for a price that is clear of the brink
 BEATEN = 0.1  # of the precision: by this a restart must beat the known minimum to be counted
 # Of the precision. The knots are set at a cycle's start, and the ascent digs holes wherever they are too few.
 TABLE_ERROR = 0.02
@@ -57,6 +59,12 @@ class Cycle:
             self.adversary_kind, self.problem, self.potential, TABLE_ERROR * self.precision
         )
         self.rule = tuple(self.problem.tensor(part[self.ranks.share]) for part in self.problem.quadrature(0))
+        self.settle_price()  # a refit has moved v, and not the price
+
+    def settle_price(self) -> None:
+        """Where pairs are few, give the potential a price that is good on any nodes."""
+        if self.problem.profile and self.problem.pairing < 1:
+            set_best_price(self.problem.profile, self.potential, PRICE_MARGIN * self.precision)
 
     def adversary(self) -> Adversary:
         return build_adversary(self.adversary_kind, self.problem, self.potential, self._tabulator)
@@ -75,13 +83,18 @@ class Cycle:
         return float(total[0]), torch.cat([total[1:], 0 * self.potential.prices])
 
     def draw_nodes(self) -> tuple[Array, Tensor]:
-        """This rank's nodes and their weights; the far nodes come last, with weight 0."""
+        """This rank's nodes and their weights; the far nodes come last, with weight 0.
+
+        Where pairs are few, they replace `rule`: see `Problem.pairing`.
+        """
         points, weights = self.problem.nodes(self.nodes, self.shared_rng)
         far = self.problem.far_nodes(
             max(min(FEWEST_FAR, self.nodes // 2), int(FAR_SHARE * self.nodes), self.ranks.count),
             self.shared_rng,
         )
         share = self.ranks.share
+        if self.problem.pairing < 1:
+            self.rule = self.problem.tensor(points[share]), self.problem.tensor(weights[share])
         weights = np.concatenate([weights[share], np.zeros(len(far[share]))])
         return np.concatenate([points[share], far[share]]), self.problem.tensor(weights)
 

@@ -13,12 +13,14 @@ from torch import Tensor
 
 from sce_torch.adversary.base import TRAIN
 from sce_torch.adversary.base import level as level_of
+from sce_torch.adversary.pairs import scanned_pairs
 from sce_torch.adversary.starts import Pool, explore
 from sce_torch.arrays import Array
 from sce_torch.ascent.base import FAR_KNEE, FAR_WEIGHT, Cycle, Step, found_lower
 from sce_torch.ascent.curvature import gram, response
 from sce_torch.config.schema import BundleConfig
 from sce_torch.interactions import repulsion
+from sce_torch.kernels.forms import ABSENT
 
 EXPLORERS = 2  # new starts for each node and step
 STEPS_EACH = 3  # of a relaxation, for each electron: an explorer cut shorter cannot beat a settled cut
@@ -55,13 +57,16 @@ class Bundle:
         self.rows = torch.arange(len(nodes), device=self.weights.device)
         pool = Pool(self.problem, cycle.pool)
         starts = [pool.borrow(nodes, cycle.rng, reach) for reach in FIRST_REACHES]
+        if self.problem.profile and self.problem.pairing < 1:  # a cut of each count at every node
+            starts[1] = scanned_pairs(self.problem.profile, self.potential, nodes)[0]
+            starts[2][:, 1] = ABSENT
         self.x, _ = self._relax(starts)  # (M, K, N, dim)
         self.basis = cycle.whitening(self.x[:, 0], self.weights, WHITENING_FLOOR)
         self._linearise()
         least = self.level.amin(1)
         mean = self.ranks.total(float(self.weights @ least))
         spread = self.ranks.total(float(self.weights @ (least - mean) ** 2)) ** 0.5
-        self.temperature = max(HEAT * spread, FIRST_HEAT * cycle.precision)
+        self.temperature = max(HEAT * spread, FIRST_HEAT * cycle.precision / self.problem.pairing)
         self.damping = max(
             self.problem.tuning.first_damping * min(self.problem.electrons / 10, 1) ** 2, FIRST_DAMPING
         )
@@ -95,7 +100,12 @@ class Bundle:
         least, best = self.level.min(1)
         far = self.weights == 0
         excess = least[far] - self.ranks.total(float(self.weights @ least))
-        weight = FAR_WEIGHT / self.ranks.total(len(excess)) / (excess.abs() / FAR_KNEE).clamp_min(1)
+        weight = (
+            FAR_WEIGHT
+            * self.problem.pairing
+            / self.ranks.total(len(excess))
+            / (excess.abs() / FAR_KNEE).clamp_min(1)
+        )
         rows = self.slope[self.rows[far], best[far]] - self.moments
         return Tail(
             self.ranks.sum((weight * excess) @ rows), self.ranks.sum(rows.T @ (weight[:, None] * rows))
@@ -156,9 +166,9 @@ class Bundle:
         if self.steps % RESPONSE_EVERY == 0:
             self.curvature = self._response()
         tail, head, before = self._tail(), self.potential.variables(), self._soft(self.level)
-        metric = (
-            self.curvature + tail.curvature + self.damping * torch.eye(len(self.moments), device=head.device)
-        )
+        pairing = self.problem.pairing  # gains and curvatures scale with it, but a node's levels do not
+        damping = pairing * self.damping * torch.eye(len(self.moments), device=head.device)
+        metric = self.curvature + tail.curvature + damping
         step = self._propose(self.moments + tail.gradient, metric)
         tail_gain = float(step @ (tail.gradient - 0.5 * tail.curvature @ step))
         moved, linear = self.level - self.slope @ step, self.linear + float(self.moments @ step)
@@ -196,17 +206,21 @@ class Bundle:
             LEAST_DAMPING, self.damping * (LOOSEN if ratio > GOOD else 1.0 if ratio > ACCEPTED else TIGHTEN)
         )
         # A deeper minimum than any known shows as a drop at the old head: soften the model to match.
-        wanted = max(HEAT * predicted, before - now - self.temperature, LEAST_HEAT * self.cycle.precision)
+        gain = max(HEAT * predicted, LEAST_HEAT * self.cycle.precision) / pairing
+        wanted = max(gain, before - now - self.temperature)
         self.temperature = float(np.clip(wanted, 0.5 * self.temperature, 2 * self.temperature))
         self.steps += 1
         self.idle = (
             self.idle + 1
-            if max(predicted, before - now) < self.problem.tuning.negligible * self.cycle.precision
+            if max(predicted, pairing * (before - now))
+            < self.problem.tuning.negligible * self.cycle.precision
             else 0
         )
         self.done = self.idle >= IDLE_STEPS or self.steps >= self.config.steps * (
             1 if self.cycle.index else 2
         )
+        if self.done:
+            self.cycle.settle_price()
         return Step(self.linear + self.ranks.total(float(self.weights @ self.level.amin(1))), found)
 
     def pool_at_end(self) -> Array:

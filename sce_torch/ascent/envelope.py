@@ -94,6 +94,8 @@ class Envelope:
         potential.zero_grad()
         self.steps += 1
         self.done = self.steps >= self.config.steps
+        if self.done:
+            cycle.settle_price()
         return Step(linear + mean, found_lower(cycle, value[:, 0], value[:, 1]))
 
     def pool_at_end(self) -> Array:

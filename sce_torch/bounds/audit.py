@@ -155,15 +155,17 @@ def audit(
             0
         ]
         gain, least = gain + missed, np.append(least, exact_slack(problem, potential, polished)) - missed
-    means = ranks.sum(problem.tensor(sets @ values)).cpu().numpy()
-    mean, error = problem.mean_and_error(means)
     linear, linear_error = linear_term(problem, potential, ranks)
+    on_nodes = problem.pairing < 1
+    cancelling = problem.count.mean * own - linear if on_nodes else 0.0  # its true mean is 0
+    means = ranks.sum(problem.tensor(sets @ (values + cancelling))).cpu().numpy()
+    mean, error = problem.mean_and_error(means)
     g = min(ranks.min(min(slack.min(), least.min())), float(mean) - gain)
     farthest = values[np.linalg.norm(nodes, axis=-1).argsort()[-3:]]
     near = (pinned.values > pinned.value[:, None]) & (pinned.values < np.inf)
     return Audit(
         lower=linear + float(mean) - gain,
-        lower_error=math.hypot(error, linear_error),
+        lower_error=error if on_nodes else math.hypot(error, linear_error),
         g=g,
         lower_paper=linear + g,
         linear=linear,

@@ -84,13 +84,17 @@ class Problem(ABC):
 
     @property
     def spacing(self) -> float:
+        return self._neighbours(self.length)
+
+    def _neighbours(self, length: float) -> float:
+        """About the distance between neighbours, in a frame whose unit is `length`."""
         return SPACING / self.electrons ** (1 / self.dim)
 
     def _hartree(self, interaction: Interaction, length: float) -> float:
         """The unit of energy in which neighbours repel as they would by Coulomb's law."""
         if interaction._plain:
             return length
-        distances = self.spacing * 0.5 ** np.arange(21)
+        distances = self._neighbours(length) * 0.5 ** np.arange(21)
         w = interaction._at(length * distances)
         k = np.argmax(interaction._at(1.01 * length * distances) > w * 1.01**-STEEPEST)
         return 1 / float(distances[k] * w[k]) if w[k] else length
@@ -113,6 +117,15 @@ class Problem(ABC):
     def profile(self) -> "ProfileProblem | None":
         """This problem, if v is a function of one coordinate, and so can be laid out on knots."""
         return None
+
+    @property
+    def pairing(self) -> float:
+        """1, unless nodes follow the few pairs of an N just above 1. It then falls with N - 1, as V does.
+
+        A lone electron's level cancels its share of int v rho, and the errors of two different rules would
+        swamp V. So below 1, that integral is taken on the nodes themselves.
+        """
+        return 1.0
 
     # Symmetry
 

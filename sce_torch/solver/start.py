@@ -9,6 +9,7 @@ from torch import nn
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH
+from sce_torch.adversary.pairs import set_best_price
 from sce_torch.adversary.search import relax
 from sce_torch.adversary.starts import recounted
 from sce_torch.arrays import Array
@@ -120,7 +121,9 @@ def _typical_repulsion(problem: Problem, x: Array) -> float:
 
 def _set_price(problem: Problem, potential: Potential, x: Array) -> None:
     """So that neither count is the cheaper everywhere."""
-    if problem.count.vacancy and problem.electrons > 1:
+    if problem.profile and problem.pairing < 1:
+        set_best_price(problem.profile, potential)
+    elif problem.count.vacancy and problem.electrons > 1:
         slack, short = exact_slack(problem, potential, x), problem.count.short(x)
         typical = (float(np.median(slack[rows] if rows.any() else slack)) for rows in (short, ~short))
         potential.prices.fill_(problem.count.fair_price(*typical))
