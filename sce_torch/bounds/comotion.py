@@ -10,7 +10,7 @@ from sce_torch.adversary import relax_angles
 from sce_torch.adversary.base import POLISH, SEARCH
 from sce_torch.arrays import Array
 from sce_torch.bounds.plan import Plan
-from sce_torch.bounds.slices import cost, slide
+from sce_torch.bounds.slices import cost, cost_error, slide
 from sce_torch.geometry.base import directions
 from sce_torch.geometry.profile import ProfileProblem
 
@@ -51,4 +51,4 @@ def comotion_plan(problem: ProfileProblem, rng: np.random.Generator) -> Plan:
         _, u, weights = slide(problem, start, span, panels, 2)
         x = arrange(problem, problem.at_shares(u), rng, ROUNDS_EACH * n)
         rules.append(float(weights @ cost(problem, x)))
-    return Plan(x, weights, rules[1], abs(rules[1] - rules[0]))
+    return Plan(x, weights, rules[1], cost_error(problem, *rules))

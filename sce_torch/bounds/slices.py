@@ -11,9 +11,17 @@ from sce_torch.densities.rules import gauss_panels
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.interactions import repulsion
 
+CDF_ERROR = 3e-14  # of a table of thousands of rows, near 1: twice what the tail of a Gaussian shows
+
 
 def cost(problem: ProfileProblem, x: Array) -> Array:
     return repulsion(problem.interaction, problem.tensor(x)).cpu().numpy()
+
+
+def cost_error(problem: ProfileProblem, coarse: float, fine: float) -> float:
+    """From the costs by two rules. Just above one electron, the shares that are paired lose digits too."""
+    rounding = CDF_ERROR / (problem.count.mean - 1) if problem.pairing < 1 else 0.0
+    return abs(fine - coarse) + rounding * fine
 
 
 def slide(
@@ -25,7 +33,7 @@ def slide(
     wherever an electron crosses the edge of one of `panels` panels, so that tails and gaps are resolved.
     """
     density = problem.density
-    tail = 0.1 ** np.arange(2, 11, 0.5)
+    tail = 0.1 ** np.arange(2, 11 - np.log10(problem.pairing), 0.5)
     graded = problem.share(problem.fine_knots(64, -(-panels // 128)))  # these reach into the gaps
     marks = np.concatenate([density.cdf(density.edges(panels)[1:-1]), graded, tail**1.5, 1 - tail])
     marks = np.unique(marks[(marks > 0) & (marks < 1)].round(15))

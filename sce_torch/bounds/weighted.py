@@ -14,7 +14,7 @@ from sce_torch.adversary.base import Effort
 from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import EDGE
 from sce_torch.bounds.plan import Plan
-from sce_torch.bounds.slices import cost, monotone_slices, slide
+from sce_torch.bounds.slices import cost, cost_error, monotone_slices, slide
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.kernels.forms import ABSENT, GONE
 
@@ -123,4 +123,4 @@ def weighted_plan(problem: ProfileProblem, x: Array, slack: Array, precision: fl
         y, shares = _slid(problem, x, weights, panels, order)
         y, repulsion = relax_angles(problem, y, ANGLES) if problem.even else (y, cost(problem, y))
         costs.append(float(shares @ repulsion))
-    return Plan(y, shares, costs[1], abs(costs[1] - costs[0]))
+    return Plan(y, shares, costs[1], cost_error(problem, *costs))

@@ -14,7 +14,8 @@ from sce_torch.densities.rules import cached_rule, gauss_panels
 from sce_torch.densities.splines import interpolate
 
 FINE_ROWS = 2**14  # so that linear interpolation of the quantiles is good to about 1e-8
-QUANTILE_ERROR = 1e-13  # in the share of the electrons: a little above the cdf's own round-off
+QUANTILE_ERROR = 1e-13  # in the share of the electrons: well above round-off, so that Newton ends early
+ROUND_OFF = 1e-15  # of the cdf near 1
 NEWTON_STEPS = 40  # even if each falls back to bisection, they shrink a row's bracket by 1e-12
 NEGLIGIBLE_TAIL = 1e-14  # of the electrons at each end, that no panel covers
 MOMENT_ORDER = 5  # Gauss points between rows: exact for r^2 times a cubic times a third moment
@@ -24,6 +25,8 @@ BY_MASS, BY_THINNESS, BY_PARTNERS = 0.4, 0.35, 0.25
 PARTNER_CAP = 20  # times a row's mass, so that a partner's jump over a gap does not take every panel
 FIELD_PANELS, FIELD_ERROR = 96, 1e-10  # of a convolution: panels are halved until they miss so little mass
 FIELD_HALVINGS = 20
+FEW_PAIRS = 0.1  # N - 1, below which panels that follow all electrons are too few where pairs are
+BY_PAIRS = 0.75  # of the panels then go there, at the most; the rest still sample where an electron is alone
 BY_CROWDING = 0.7  # of the thin parts' panels on a line, given to places where electrons come close
 
 
@@ -62,6 +65,11 @@ class Profile(Density):
         A fractional N is rounded up, and a quantile above 1 stands for an absent electron.
         """
 
+    @property
+    def _pairing(self) -> float:
+        """1, unless N is just above 1. Then only the outermost electrons repel, and it falls as N - 1."""
+        return min((self.electrons - 1) / FEW_PAIRS, 1.0) if self.electrons > 1 else 1.0
+
     def place(self, coordinate: Array) -> Array:
         """A point (..., dim) for each coordinate (...), both in bohr."""
         return self.origin + coordinate[..., None] * self.axis
@@ -93,9 +101,10 @@ class Profile(Density):
         k = np.searchsorted(share, u)
         low, high = grid[k - 1], grid[k]
         x = low + (high - low) * (u - share[k - 1]) / (share[k] - share[k - 1])
+        allowed = max(QUANTILE_ERROR * self._pairing, ROUND_OFF)
         for _ in range(NEWTON_STEPS):
             excess = self.cdf(x) - u
-            if (open_ := np.abs(excess) > QUANTILE_ERROR).sum() == 0:
+            if (open_ := np.abs(excess) > allowed).sum() == 0:
                 break
             low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
             guess = x - excess / np.maximum(self.pdf(x), 1e-200)
@@ -115,11 +124,29 @@ class Profile(Density):
         partners cross those thin parts, where the force changes fastest.
         """
         grid, share = self._fine
-        first, last = np.searchsorted(share, [NEGLIGIBLE_TAIL, 1 - NEGLIGIBLE_TAIL])
+        tail = max(NEGLIGIBLE_TAIL * self._pairing, ROUND_OFF)
+        first, last = np.searchsorted(share, [tail, min(1 - tail, share[-1])])
         grid = grid[first - 1 : last + 1]
         grid = np.unique(np.concatenate([grid, self.rough_quantile(np.linspace(0, 1, FINE_ROWS // 2)[1:-1])]))
+        if self._pairing == 1:
+            return grid, self._need(grid)
+        ends = np.geomspace(tail, 0.5, FINE_ROWS // 8)
+        grid = np.union1d(grid, self.quantile(np.append(ends, 1 - ends)))
+        focus = BY_PAIRS * (1 - self._pairing)
+        return grid, (1 - focus) * self._need(grid) + focus * self._need(grid, paired=True)
+
+    def _need(self, grid: Array, paired: bool = False) -> Array:
+        """That measure at ascending coordinates; if `paired`, of the electrons that have a partner."""
         share = np.maximum.accumulate(self.cdf(grid))
-        step, mass = np.diff(grid), np.diff(share)
+        step = np.diff(grid)
+        mass = np.diff(share)
+        measure = share
+        if paired:
+            # They are the last N - 1 on each side. The weight fades inwards, as a poor v pairs a few more.
+            beyond = np.minimum(share, 1 - share) if self.dim == 1 else (1 - share) / 2
+            mass /= np.maximum(beyond[1:] / (self.electrons - 1), 1) ** 3
+            mass /= mass.sum()
+            measure = np.append(0, mass.cumsum())
         thin = np.append(0, np.cbrt(mass * step**2).cumsum())
         thin /= thin[-1]
         partners = self.partners(share)
@@ -129,7 +156,7 @@ class Profile(Density):
             apart = np.sort(np.abs(self.rough_quantile(partners) - grid[:, None]), axis=1)[1:, 1]
             crowd = np.append(0, (np.cbrt(mass * (step / np.maximum(apart, step)) ** 2)).cumsum())
             thin = (1 - BY_CROWDING) * thin + BY_CROWDING * crowd / crowd[-1]
-        return grid, BY_MASS * share + BY_THINNESS * thin + BY_PARTNERS * crossing / crossing[-1]
+        return BY_MASS * measure + BY_THINNESS * thin + BY_PARTNERS * crossing / crossing[-1]
 
     def edges(self, panels: int, shift: float = 0.0) -> Array:
         """Edges that cover the density with panels of equal need for resolution.

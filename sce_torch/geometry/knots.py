@@ -35,9 +35,10 @@ def split_at_kinks(edges: Array, force: Callable[[Array], Array], threshold: flo
     return edges
 
 
-def graded(edges: Array, low: float, high: float) -> Array:
+def graded(edges: Array, low: float, high: float, closest: float = 0.0) -> Array:
     """Knots from `low` to `high`, as close as `edges`, whose spacing grows gently into gaps and tails."""
-    middle, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    middle = (edges[1:] + edges[:-1]) / 2
+    width = np.diff(edges).clip(closest)
 
     def spacing(x: float) -> float:
         return float((width + GRADING * np.abs(x - middle)).min())

@@ -5,7 +5,7 @@ import torch
 
 from sce_torch.arrays import Array, Indices, Mask
 from sce_torch.geometry.knots import graded, last_knot, split_at_kinks
-from sce_torch.geometry.profile import EDGE, EMPTY, ProfileProblem
+from sce_torch.geometry.profile import EDGE, ProfileProblem
 from sce_torch.geometry.section import Section
 from sce_torch.interactions import repulsion
 
@@ -23,7 +23,7 @@ class LineProblem(ProfileProblem):
         return self.interaction._convex or self.electrons == 1
 
     def outermost(self, share: Array) -> Mask:
-        return (share < EMPTY) | (share > 1 - EMPTY)
+        return (share < self.empty) | (share > 1 - self.empty)
 
     def lay_out(self, coordinates: Array, rng: np.random.Generator) -> Array:
         return coordinates[..., None]
@@ -36,18 +36,21 @@ class LineProblem(ProfileProblem):
     def _place_knots(self, count: int) -> Array:
         edges = self.coordinate(self.density.edges(count))
         if self.electrons > 1:
-            x = self.comotion_coordinates(self.coordinate(self.density.quantile((np.arange(64) + 0.5) / 64)))
+            u = (np.arange(64) + 0.5) / 64
+            if self.pairing < 1:  # the others are alone
+                u *= 1 - 1 / self.count.mean
+            x = self.comotion_coordinates(self.coordinate(self.density.quantile(u)))
             each = float(repulsion(self.interaction, torch.from_numpy(x[..., None])).mean()) / self.electrons
             edges = split_at_kinks(edges, self._force, KINK_ENERGY * each / count**2)
-        return graded(edges, -last_knot(-edges[0]), last_knot(edges[-1]))
+        return graded(edges, -last_knot(-edges[0]), last_knot(edges[-1]), self.closest_knots)
 
     def steepest_input(self, change: Array) -> Indices:
         """The direction, which comes last: the other inputs cannot tell left from right."""
         return np.full(len(change), change.shape[1] - 1)
 
     def _panels(self, count: int, shift: float = 0.0) -> Array:
-        """They follow the knots, so as to resolve the kinks."""
-        if count < FEWEST_PANELS:
+        """They follow the knots, so as to resolve the kinks. Few pairs may all lie between two knots."""
+        if count < FEWEST_PANELS or self.pairing < 1:
             return super()._panels(count, shift)
         edges, parts = self.density.edges(2), 4 * (1 + count // 2048)
         inner = self.outward(self.on_axis(self.fine_knots(3 * count // (4 * parts), parts, shift)))[:, 0]
@@ -55,7 +58,7 @@ class LineProblem(ProfileProblem):
 
     def finest_scale(self, core: float, outer: float) -> float:
         """A line has no nucleus at its centre."""
-        return outer / 8
+        return outer / 8 if self.pairing == 1 else super().finest_scale(core, outer)
 
     def mean_field(self, points: Array) -> Array:
         """The Coulomb integral diverges on a line, so it is softened by the electrons' spacing."""

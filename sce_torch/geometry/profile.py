@@ -7,14 +7,15 @@ from typing import Self
 import numpy as np
 
 from sce_torch.arrays import Array, Indices, Mask
-from sce_torch.densities.profile import QUANTILE_ERROR, Profile
+from sce_torch.densities.profile import QUANTILE_ERROR, ROUND_OFF, Profile
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.knots import subdivided
 from sce_torch.geometry.tuning import AuditSize, Tuning
 from sce_torch.kernels.forms import ABSENT
 
 RULE_PANELS = 1024  # of the coarse quadrature; the fine one has three times as many
-EMPTY = 1e-4  # a cell with less than this share of the density belongs to a tail or a gap
+EMPTY = 1e-4  # of the electrons that repel: leaving out so few changes V by about the default tolerance
+PAIR_KNOTS = 2e-4  # of the distance of few pairs. A box closes to a seventh of this; finer ones lose digits
 TAIL = 50.0  # far nodes beyond this are pushed farther still, to where v is (N - 1) / |r|
 EDGE = 1e-9  # quantiles stay this far inside (0, 1)
 
@@ -46,6 +47,26 @@ class ProfileProblem(Problem):
     def even(self) -> bool:
         """Whether the coordinate is a radius, so that a smooth v is an even function of it."""
 
+    @property
+    def pairing(self) -> float:
+        return self.density._pairing
+
+    @property
+    def empty(self) -> float:
+        """A cell with less than this share of the density belongs to a tail or a gap."""
+        return EMPTY * self.pairing
+
+    def _neighbours(self, length: float) -> float:
+        if self.pairing == 1:
+            return super()._neighbours(length)
+        beyond = (1 - 1 / self.count.mean) / (1 if self.even else 2)  # a middling pair has this outside each
+        left, right = self.density.quantile(np.array([beyond, 1 - beyond]))
+        return float(2 * right if self.even else right - left) / length
+
+    def finest_scale(self, core: float, outer: float) -> float:
+        """v is flat where an electron is alone."""
+        return outer / 2 if self.pairing < 1 else super().finest_scale(core, outer)
+
     def on_axis(self, x: Array) -> Array:
         """Points (M, dim) for coordinates (M,)."""
         return x[:, None] * np.eye(self.dim)[-1]
@@ -73,6 +94,7 @@ class ProfileProblem(Problem):
 
     def comotion_coordinates(self, x: Array, edge: float = EDGE) -> Array:
         """The coordinates (M, N) of the co-motion configuration whose electron 0 is at each x."""
+        edge = max(edge * self.pairing, ROUND_OFF)
         u, n = self.share(x).clip(edge, 1 - edge), self.electrons
         partners = self.density.partners(u)
         order = np.abs(partners - u[:, None]).argmin(1)[:, None] + np.arange(1, n)
@@ -86,6 +108,11 @@ class ProfileProblem(Problem):
 
     @abstractmethod
     def _place_knots(self, count: int) -> Array: ...
+
+    @property
+    def closest_knots(self) -> float:
+        """At a sharp edge few pairs crowd into a thin layer, over which v hardly changes."""
+        return PAIR_KNOTS * self.spacing if self.pairing < 1 else 0.0
 
     @cached_property
     def _knots(self) -> dict[int, Array]:
@@ -123,7 +150,7 @@ class ProfileProblem(Problem):
     def far_nodes(self, count: int, rng: np.random.Generator) -> Array:
         """Nodes in the tails and gaps, spread as the knots are there."""
         edges = self.fine_knots(64, 4)
-        cells = np.flatnonzero(np.diff(self.share(edges)) < EMPTY)
+        cells = np.flatnonzero(np.diff(self.share(edges)) < self.empty)
         place = (np.arange(count) + rng.random(count)) * len(cells) / count
         x = np.interp(cells[place.astype(int)] + place % 1, np.arange(len(edges)), edges)
         return self.on_axis(np.where(np.abs(x) > TAIL, x * np.abs(x / TAIL) ** 2, x))
@@ -133,7 +160,12 @@ class ProfileProblem(Problem):
         return [count, count // 2]
 
     def mean_and_error(self, means: Array) -> tuple[float, float]:
-        return float(means[0]), float(abs(means[0] - means[1]))
+        error = float(abs(means[0] - means[1]))
+        if self.pairing == 1:
+            return float(means[0]), error
+        # With few pairs the rule also integrates v, which is not flat, and its error can exceed the gap.
+        error += ROUND_OFF
+        return float(means[0]) - error, error
 
     def _at_quantiles(self, u: Array, rng: np.random.Generator) -> Array:
         return self.lay_out(self.coordinate(self.density.rough_quantile(u)), rng)

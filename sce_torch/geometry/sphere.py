@@ -7,7 +7,7 @@ from sce_torch.densities.convolution import SOLID_ANGLES
 from sce_torch.densities.symmetry import Symmetry
 from sce_torch.geometry.base import directions
 from sce_torch.geometry.knots import graded, last_knot
-from sce_torch.geometry.profile import EMPTY, ProfileProblem
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.geometry.section import Section
 
 
@@ -27,14 +27,14 @@ class SphereProblem(ProfileProblem):
         return self.electrons <= 1 + self.interaction._convex
 
     def outermost(self, share: Array) -> Mask:
-        return share > 1 - EMPTY
+        return share > 1 - self.empty
 
     def lay_out(self, coordinates: Array, rng: np.random.Generator) -> Array:
         return coordinates[..., None] * directions(coordinates.shape, self.dim, rng)
 
     def _place_knots(self, count: int) -> Array:
         edges = self.coordinate(self.density.edges(count))
-        return graded(edges, 0.0, last_knot(edges[-1]))
+        return graded(edges, 0.0, last_knot(edges[-1]), self.closest_knots)
 
     def steepest_input(self, change: Array) -> Indices:
         return np.abs(change).argmax(1)

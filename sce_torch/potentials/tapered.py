@@ -30,7 +30,8 @@ def taper_for(problem: Problem) -> Array:
     places = points[:, 0] if problem.dim == 1 else np.linalg.norm(points, axis=1)
 
     def quantiles(u: Array) -> Array:
-        return np.quantile(places, u.clip(0.02, 0.98), weights=np.abs(weights), method="inverted_cdf")
+        edge = 0.02 * problem.pairing
+        return np.quantile(places, u.clip(edge, 1 - edge), weights=np.abs(weights), method="inverted_cdf")
 
     # Where the others stay when one electron has left, along the direction in which it left.
     if problem.dim == 1:
