@@ -8,14 +8,13 @@ from sce_torch.adversary.base import Adversary, Effort
 from sce_torch.adversary.batched import Batched
 from sce_torch.adversary.mixed import Mixed
 from sce_torch.adversary.reference import Reference
-from sce_torch.adversary.table import Tabulator
+from sce_torch.adversary.table import REACH, Tabulator
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
 from sce_torch.kernels.forms import ABSENT, Network
 from sce_torch.potentials.base import Potential
 
-SLOWEST_TAIL = 0.999  # the power of w
 COMPILED = ("auto", "compiled")  # on the CPU, wherever the potential is
 
 
@@ -25,7 +24,7 @@ def tabulator_for(kind: str, problem: Problem, potential: Potential, error: floa
     None unless the adversary would otherwise evaluate a network.
     """
     # A table is flat far out, and a taper that grows there would make a well of that.
-    if problem.profile or kind not in COMPILED or problem.interaction._tail()[1] < SLOWEST_TAIL:
+    if problem.profile or kind not in COMPILED or problem.interaction._outlasts_coulomb(REACH):
         return None
     field = potential.bare.compiled(problem)
     return Tabulator(problem, field.exact, error) if field and isinstance(field.exact, Network) else None

@@ -1,6 +1,5 @@
 """What every repulsion offers, and the same repulsion in other units."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,8 +13,11 @@ from sce_torch.arrays import Array
 from sce_torch.kernels.forms import GONE, LARGEST, Table, cubic_table
 
 # The compiled table of w: fine where electrons meet, which makes it exact to about 1e-9, and coarse outside.
-TABLE_KNOTS = np.union1d(np.geomspace(5e-9, 1e7, 361), np.geomspace(1.01e-3, 1.01e3, 2400))
-TAIL_FROM = 1e6  # the distance at which w is matched to a power
+# It reaches to `GONE`, since no formula could continue every w: a long screening sets in at any distance.
+FAR_KNOTS = np.geomspace(1e7, 0.999 * GONE, 101)
+TABLE_KNOTS = np.unique(np.r_[np.geomspace(5e-9, 1e7, 361), np.geomspace(1.01e-3, 1.01e3, 2400), FAR_KNOTS])
+CONTACT = 1e-8  # the compiled search tells no closer electrons apart, so w must hide no wall within this
+GROWTH = 1.01  # soft Coulomb gains less than this beyond seven times its softening
 MOST_SOFTENING = 0.5  # in the solver's frame: a longer one would let steps leap over the density
 
 
@@ -91,13 +93,11 @@ class Interaction(ABC):
         """Distances at which a table or a quadrature of w must have a knot."""
         return np.empty(0)
 
-    def _tail(self) -> tuple[float, float]:
-        """The c and s of w = c / d^s, far outside any density. For a faster decay c is 0."""
-        near, far = self._at(TAIL_FROM * np.array([1.0, 2.0]))
-        if self._plain or far < 1e-200:
-            return float(self._plain), 1.0
-        power = math.log2(near / far)
-        return float(near * TAIL_FROM**power), power
+    def _outlasts_coulomb(self, distance: float) -> bool:
+        """Whether d w(d) grows anywhere beyond this distance, by more than a softened 1 / d does."""
+        d = TABLE_KNOTS[distance <= TABLE_KNOTS]
+        charge = d * self._at(d)
+        return not self._plain and bool(charge.max() > GROWTH * charge[0])
 
     def _compiled(self) -> Table:
         """w for the compiled adversary."""
@@ -112,8 +112,7 @@ def _tabulated(interaction: Interaction) -> Table:
     d = np.union1d(TABLE_KNOTS, interaction._breakpoints().clip(TABLE_KNOTS[0], TABLE_KNOTS[-1]))
     d = d[np.diff(d, prepend=0) > 1e-7 * d]
     value, slope = interaction._at(d), interaction.derivative(torch.from_numpy(d)).numpy()
-    tail, power = interaction._tail()
-    return cubic_table(d, value.clip(max=LARGEST), np.where(value < LARGEST, slope, 0), tail, False, power)
+    return cubic_table(d, value.clip(max=LARGEST), np.where(value < LARGEST, slope, 0), 0.0, False)
 
 
 @dataclass(frozen=True)
@@ -137,10 +136,11 @@ class Scaled(Interaction):
         return self.inner._convex
 
     def __call__(self, distance: Tensor) -> Tensor:
-        return self.energy * self.inner(self.length * distance) * (distance < GONE)
+        return self.energy * self.inner(self.length * distance.clamp_min(CONTACT)) * (distance < GONE)
 
     def derivative(self, distance: Tensor) -> Tensor:
-        return self.energy * self.length * self.inner.derivative(self.length * distance) * (distance < GONE)
+        slope = self.inner.derivative(self.length * distance.clamp_min(CONTACT))
+        return self.energy * self.length * slope * (distance < GONE)
 
     def _breakpoints(self) -> Array:
         return self.inner._breakpoints() / self.length

@@ -11,7 +11,7 @@ from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.profile import ProfileProblem
-from sce_torch.kernels.forms import CompiledPotential, Table, cubic_table
+from sce_torch.kernels.forms import GONE, CompiledPotential, Table, cubic_table
 
 CHUNK = 2048  # points at a time: a layer's activations then stay in the cache
 HEAD_STEP, SPACE_STEP = 1e-4, 1e-6  # of central differences; the second is taken of the first
@@ -19,6 +19,7 @@ ROUNDING = 3e-7  # of float32, relative to the size of the terms that v is summe
 MANY = 16  # electrons, from which pairs take most of the time, and a table is searched in float32
 TABLE_PARTS = 6  # cells of a table between two knots, which makes it exact to about 1e-8
 TABLE_TAIL = np.geomspace(1, 1e3, 60)  # its further knots, in units of the last
+WHOLE_TAIL = np.geomspace(1, 1e11, 220)  # ... and as closely spaced ones that reach beyond `GONE`
 
 
 class Potential(nn.Module):
@@ -148,11 +149,13 @@ class Potential(nn.Module):
 
     def _table(self, problem: ProfileProblem) -> Table:
         knots = problem.fine_knots(max(len(self.head), 64), TABLE_PARTS)
-        knots = np.unique(np.r_[knots, knots[0] * TABLE_TAIL, knots[-1] * TABLE_TAIL, self.breakpoints()])
+        # Only Coulomb's tail is known as a formula. Any other is tabulated to where v is 0.
+        plain = problem.interaction._plain
+        tails = np.outer(knots[[0, -1]], TABLE_TAIL if plain else WHOLE_TAIL).ravel()
+        knots = np.unique(np.r_[knots, tails[np.abs(tails) < GONE], self.breakpoints()])
         knots = knots[(np.diff(knots, prepend=-np.inf) > 1e-7) & ((knots >= 0) | (not problem.even))]
         value, gradient = map(to_numpy, self.gradient(problem.tensor(problem.on_axis(knots))))
-        tail, power = problem.interaction._tail()
-        return cubic_table(knots, value, gradient[:, -1], (problem.electrons - 1) * tail, problem.even, power)
+        return cubic_table(knots, value, gradient[:, -1], (problem.electrons - 1.0) * plain, problem.even)
 
 
 def to_numpy(tensor: Tensor) -> Array:
