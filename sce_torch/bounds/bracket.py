@@ -84,8 +84,6 @@ def moment_bound(problem: Problem) -> float:
 def bracket(problem: Problem, found: Audit, plan: Plan) -> Bracket:
     """Where a potential is so poor that the moment bound beats it, that one stands."""
     lower = max(found.lower, moment_bound(problem)) if math.isfinite(found.lower) else found.lower
-    nothing = math.nan
-    below = Bracket(
-        lower, found.lower_error, nothing, nothing, found.g, found.lower_paper, found.offset, 0, 0
-    )
+    error = 0.0 if lower > found.lower else found.lower_error  # the moment bound owes nothing to the audit
+    below = Bracket(lower, error, math.nan, math.nan, found.g, found.lower_paper, found.offset, 0, 0)
     return below.with_plan(plan)
