@@ -11,6 +11,7 @@ from sce_torch import limits
 from sce_torch.arrays import Array, as_array
 from sce_torch.densities.base import settled_count
 from sce_torch.densities.convolution import Field, Kernel
+from sce_torch.densities.convolution.gaussians import mean_repulsions
 from sce_torch.densities.convolution.shells import profile_field
 from sce_torch.densities.spatial import CIRCLE_POINTS, Mixture, Planar, Spatial, circle
 from sce_torch.errors import InputError
@@ -87,6 +88,14 @@ class Gaussians(Spatial):
         centres, widths, shares = self.mixture.centres, self.mixture.widths, self.mixture.shares
         fields = self._coulomb(cdist(centres, centres), np.hypot(widths[:, None], widths))
         return 0.5 * self.electrons**2 * float(shares @ fields @ shares)
+
+    def _mean_hartree(self, kernel: Kernel) -> float:
+        """Pair by pair: the rule of a broad Gaussian cannot resolve the field of a narrow one."""
+        mixture = self.mixture
+        distances = cdist(mixture.centres, mixture.centres).ravel()
+        widths = np.hypot(mixture.widths[:, None], mixture.widths).ravel()
+        means = mean_repulsions(distances, widths, kernel, self.dim)
+        return 0.5 * self.electrons**2 * float(np.outer(mixture.shares, mixture.shares).ravel() @ means)
 
     def _convolved(self, kernel: Kernel) -> Field:
         def unit(width: float) -> Field:

@@ -10,7 +10,9 @@ from sce_torch.densities.rules import gauss_panels
 
 Field = Callable[[Array], Array]  # a function of points (M, dim), or of coordinates (M,)
 SOLID_ANGLES = {1: 2.0, 2: 2 * np.pi, 3: 4 * np.pi}
-DEPTH, PANELS, ORDER = 1e-9, 96, 6  # of `Kernel.ball`: where its rule begins, over the reach, and its size
+DEPTH = 1e-21  # where `Kernel.ball` begins, over its reach: well within a range of 1e-12, for any density
+PANELS = 224  # of that rule, each a quarter longer than the last
+ORDER = 6
 
 
 class Kernel(NamedTuple):

@@ -12,7 +12,7 @@ from sce_torch.densities.rules import gauss_panels
 ROUNDING, CONTACT_REACH = 1e-7, 1e4
 GRADING = 2.5 ** np.arange(20)  # of the panels on each side of the singularity, in units of the rounding
 ORDER = 5
-ANGLE_PANELS, ANGLE_ORDER = np.array([0, 0.4, 0.7, 0.87, 0.95, 1]), 10
+ANGLE_PANELS, ANGLE_ORDER = np.array([0, 0.15, 0.4, 0.7, 0.87, 0.95, 1]), 10
 OUTSIDE = 1e-3 * 1.3 ** np.arange(54)  # knots of a table beyond the density, in units of its extent
 TABLE_ERROR, REFINEMENTS = 1e-8, 4  # relative to the largest value; and the most halvings of a cell
 
