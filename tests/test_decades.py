@@ -59,6 +59,7 @@ def test_the_compiled_repulsion_is_the_true_one_in_every_decade(family):
         framed = problem_for(gaussian(1, 3), w).interaction
         true = framed._at(d)
         found = np.array([look_up(framed._compiled(), distance)[0] for distance in d])
+        assert found.min() > -1e-300, w  # a dip would be a well
         # A steep w is judged by its value a little further in.
         assert (np.abs(found - true) <= 1e-3 * framed._at(d / 2) + 1e-200)[true < LARGEST / 1e3].all(), w
 

@@ -107,12 +107,23 @@ class Interaction(ABC):
         """Raise `InputError` if this repulsion has no meaning in `dim` dimensions."""
 
 
+def never_rising(x: Array, y: Array, slope: Array) -> Array:
+    """Slopes with which cubics through falling values never rise (Hyman's filter).
+
+    Where w falls steeply they would dip below it, into a well that traps the search.
+    """
+    secant = np.diff(y) / np.diff(x)
+    steepest = 3 * np.maximum(np.append(secant, -np.inf), np.append(-np.inf, secant))
+    return np.clip(slope, steepest, 0)
+
+
 @lru_cache(maxsize=16)
 def _tabulated(interaction: Interaction) -> Table:
     d = np.union1d(TABLE_KNOTS, interaction._breakpoints().clip(TABLE_KNOTS[0], TABLE_KNOTS[-1]))
     d = d[np.diff(d, prepend=0) > 1e-7 * d]
-    value, slope = interaction._at(d), interaction.derivative(torch.from_numpy(d)).numpy()
-    return cubic_table(d, value.clip(max=LARGEST), np.where(value < LARGEST, slope, 0), 0.0, False)
+    value = interaction._at(d).clip(max=LARGEST)
+    slope = interaction.derivative(torch.from_numpy(d)).numpy()
+    return cubic_table(d, value, never_rising(d, value, slope), 0.0, False)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from sce_torch import limits
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError, shown
-from sce_torch.interactions.base import Interaction
+from sce_torch.interactions.base import Interaction, never_rising
 
 SAMPLED = np.geomspace(1e-8, 1e8, 2**15 + 1)  # bohr: where a function is checked
 FIRST_STRIDE = 256  # of those, for the first rows of its table
@@ -40,10 +40,7 @@ def _check(d: Array, w: Array) -> None:
 
 
 def _spline(t: Array, y: Array) -> CubicHermiteSpline:
-    """Its slopes are limited so that it never rises (Hyman's filter)."""
-    secant = np.diff(y) / np.diff(t)
-    steepest = 3 * np.maximum(np.append(secant, -np.inf), np.append(-np.inf, secant))
-    return CubicHermiteSpline(t, y, np.clip(CubicSpline(t, y)(t, 1), steepest, 0))
+    return CubicHermiteSpline(t, y, never_rising(t, y, CubicSpline(t, y)(t, 1)))
 
 
 @dataclass(frozen=True)
