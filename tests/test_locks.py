@@ -4,11 +4,15 @@ import errno
 import multiprocessing
 import os
 import socket
+import time
 from pathlib import Path
 
 import pytest
 
 from sce_torch import InputError
+from sce_torch.config.loading import validate
+from sce_torch.config.schema import Config
+from sce_torch.scf import run as scf_run
 from sce_torch.storage import locks
 from sce_torch.storage.directory import RunDirectory
 
@@ -63,3 +67,21 @@ def test_a_run_that_has_lost_its_lease_writes_no_more(no_flock, tmp_path):
             with pytest.raises(OSError, match="taken over"):
                 first.write_checkpoint("last", b"first")
     assert (tmp_path / "checkpoints/last.ckpt").read_bytes() == b"second"
+
+
+def test_the_wait_for_a_lease_is_no_part_of_an_scf_budget(monkeypatch, tmp_path):
+    class Delayed(RunDirectory):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.waited = 1000.0
+
+    def report(run, *_):
+        raise TimeoutError(run.clock.remaining())
+
+    monkeypatch.setattr(scf_run, "RunDirectory", Delayed)
+    monkeypatch.setattr(scf_run._Run, "iterate", report)
+    data = {"density": {"kind": "wire", "electrons": 2, "L": 2}, "scf": {"potential": "comotion"}}
+    config = validate(data | {"max_seconds": 500, "trainer": {"logger": False}}, Config)
+    with pytest.raises(TimeoutError) as stop:
+        scf_run.run_scf(config, tmp_path / "run", False, "run", time.monotonic() - 1000)
+    assert 0 < stop.value.args[0] < 500

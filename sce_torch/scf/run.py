@@ -106,6 +106,7 @@ def run_scf(
     stored = stored_checkpoint(out) if resume else None
     run = _Run(config, stored, started)
     with RunDirectory(out, resume, name) as directory, slurm.requeue_on_signal():
+        run.clock = Clock(config.max_seconds, started=started + directory.waited)
         directory.write_config(config)
         if stored and stored.record and stored.record["status"] != "budget" and run.progress["converged"]:
             directory.write_result(stored.record)  # the run had ended already
