@@ -57,3 +57,22 @@ def test_weights_that_are_not_finite_are_named(bad):
     torch.nn.init.constant_(network[0].bias, bad)
     with pytest.raises(InputError, match=r"weights .* NaN or an infinity"):
         sce_torch.solve(LINE, potential=network)
+
+
+@pytest.mark.parametrize(
+    "value", [math, (k for k in ()), 2 * torch.ones(1, requires_grad=True)], ids=list("abc")
+)
+def test_a_setting_that_cannot_be_copied_is_named(value):
+    for entry in sce_torch.solve, sce_torch.SCEModule:
+        with pytest.raises(InputError, match=r"^seed must be a plain value"):
+            entry(LINE, seed=value)
+        with pytest.raises(InputError, match=r"^potential\.knots must be a plain value"):
+            entry(LINE, potential={"kind": "grid", "knots": [value]})
+
+
+@pytest.mark.parametrize("huge", [10**5000, Fraction(10**400), Fraction(10**5000)], ids=list("abc"))
+@pytest.mark.parametrize("key", ["alpha", "gga", "tolerance"])
+def test_a_huge_number_for_a_functional(key, huge):
+    mol = pytest.importorskip("pyscf.gto").M(atom="He", verbose=0)
+    with pytest.raises(InputError, match=key):
+        dft.KSSCE(mol, **{key: huge})

@@ -13,7 +13,7 @@ from sce_torch import limits
 from sce_torch.config import yaml_text
 from sce_torch.config.densities import section_for_file
 from sce_torch.config.schema import Config, Settings
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.formats.text import read_text
 
 S = TypeVar("S", bound=Settings)
@@ -59,6 +59,19 @@ def _sections(name: str) -> dict[str, type[BaseModel]]:
             get_args(model.model_fields["kind"].annotation) if "kind" in model.model_fields else [""]
         )
     }
+
+
+def _copied(value: Any, key: str = "", above: tuple[int, ...] = ()) -> Any:
+    """A deep copy, or an error that names the innermost key whose value has none."""
+    try:
+        return copy.deepcopy(value)
+    except Exception as error:  # each class fails in its own way
+        if isinstance(value, dict) and id(value) not in above:
+            for name, part in value.items():
+                _copied(part, f"{key}.{name}" if key else str(name), (*above, id(value)))
+        raise InputError(
+            f"{key or 'A setting'} must be a plain value, such as a number or a word, not {shown(value)}."
+        ) from error
 
 
 def _drop_unused_unit(density: Any) -> None:
@@ -136,7 +149,7 @@ def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
 
 def override(data: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Set dotted keys. A new kind starts its section afresh, but for the keys that it shares."""
-    data = _normalise(copy.deepcopy(data))
+    data = _normalise(_copied(data))
     for key, value in sorted(
         overrides.items(), key=lambda item: (item[0].count("."), not item[0].endswith(".kind"))
     ):
@@ -193,11 +206,11 @@ def _explain(error: Any, model: type[Settings]) -> str:
     )
     if isinstance(error["input"], dict) and kind == "value_error":
         return f"{key} {reason}.".lstrip()
-    return f"{key} {reason.partition(', got')[0].partition(', unable')[0]}, not {repr(error['input'])[:60]}."
+    return f"{key} {reason.partition(', got')[0].partition(', unable')[0]}, not {shown(error['input'])}."
 
 
 def validate(data: dict[str, Any], model: type[S]) -> S:
-    data = _normalise(copy.deepcopy(data))
+    data = _normalise(_copied(data))
     _anchor_paths(data, Path())
     try:
         return model.model_validate(data)

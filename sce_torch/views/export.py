@@ -6,7 +6,7 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.config.loading import suggestion
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.formats.cube import write_cube
 from sce_torch.views.box import box
 from sce_torch.views.fields import OUTSIDE, SCALARS, Fields
@@ -77,7 +77,7 @@ def export_run(
 ) -> list[Path]:
     """Write the quantities (default: all that the run has) as "cube", "csv" or both. Returns the files."""
     if format not in (None, "cube", "csv"):
-        raise InputError(f"The format must be cube or csv, not {format!r}.")
+        raise InputError(f"The format must be cube or csv, not {shown(format)}.")
     asked = list(dict.fromkeys(word.strip() for words in quantities or () for word in words.split(",")))
     for name in asked:
         if name not in QUANTITIES:

@@ -17,7 +17,7 @@ from sce_torch.densities.files.planes import plane_columns, plane_density
 from sce_torch.densities.files.slater import slater_density
 from sce_torch.densities.files.tables import table_density
 from sce_torch.densities.orbitals.checks import orbital_density
-from sce_torch.errors import DensityWarning, InputError
+from sce_torch.errors import DensityWarning, InputError, shown
 from sce_torch.formats.aim import parse_wfn, parse_wfx
 from sce_torch.formats.basis import Wavefunction
 from sce_torch.formats.cube import parse_cube
@@ -97,7 +97,7 @@ def _load(path: str | os.PathLike[str], **options: Any) -> tuple[Density, str, l
         config = FileConfig(kind="file", path=os.path.expanduser(path), **options)
     except ValidationError as error:
         fault = error.errors()[0]
-        raise InputError(f"{fault['loc'][0]}={fault['input']!r} is not valid: {fault['msg']}.") from None
+        raise InputError(f"{fault['loc'][0]}={shown(fault['input'])} is not valid: {fault['msg']}.") from None
     file, notes = Path(config.path), []
     kind, text = _identify(file)
     for option in _OPTIONS["table"]:

@@ -1,18 +1,18 @@
 """What a molecule and its functional must be, for the loop to take them."""
 
-import numbers
 import re
 from typing import Any
 
 import numpy as np
 
 from sce_torch import limits
+from sce_torch.arrays import as_float
 from sce_torch.config.densities import PyscfConfig
 from sce_torch.config.schema import Config
 from sce_torch.densities.base import Density, warn
 from sce_torch.densities.orbitals.lowest import has_open_d_shell
 from sce_torch.densities.orbitals.molecule import build_mol
-from sce_torch.errors import InputError, require
+from sce_torch.errors import InputError, require, shown
 from sce_torch.formats.xyz import atomic_number
 from sce_torch.scf.molecule.occupation import Filled
 
@@ -45,8 +45,8 @@ def check_functional(field: Any, alpha: Any) -> None:
     from pyscf.dft import libxc
 
     name = field.xc
-    if isinstance(alpha, bool) or not isinstance(alpha, numbers.Real) or not 0 <= float(alpha) <= 1:
-        raise InputError(f"alpha must be a number from 0 to 1, not {alpha!r}.")
+    if not 0 <= as_float(alpha) <= 1:
+        raise InputError(f"alpha must be a number from 0 to 1, not {shown(alpha)}.")
     try:
         if not (isinstance(name, str) and re.fullmatch(r"[\w.*+ ,()-]{1,100}", name)):
             raise ValueError(name)
@@ -55,11 +55,20 @@ def check_functional(field: Any, alpha: Any) -> None:
             raise ValueError(name)
         corrected = field.do_disp() or field.do_nlc() or getattr(field, "do_gcp", bool)()
     except (LookupError, ValueError, RuntimeError) as error:
-        raise InputError(f"gga must name a functional such as pbe, not {name!r:.60}.") from error
+        raise InputError(f"gga must name a functional such as pbe, not {shown(name)}.") from error
     if corrected:
         raise InputError(
             f"The gga ({name}) must have no dispersion, non-local or counterpoise term: "
             "choose a plain functional, and leave disp, nlc and gcp unset."
+        )
+
+
+def warn_of_several_solutions(mol: Any, alpha: float, found: str) -> None:
+    """`found` ends the phrase "the one that ..."."""
+    if alpha > 0 and has_open_d_shell(mol):  # at alpha = 0 the energy is convex
+        warn(
+            "With a GGA's share, an open d or f shell has several self-consistent solutions: the one that "
+            f"{found} may not be the lowest."
         )
 
 
@@ -79,9 +88,5 @@ def configured_field(config: Config) -> Any:
 
     field = (roks.ROKS if mol.spin else rks.RKS)(mol, xc=config.scf.gga)
     check_functional(field, config.scf.alpha)
-    if config.scf.alpha > 0 and has_open_d_shell(mol):  # at alpha = 0 the energy is convex
-        warn(
-            "With a GGA's share, an open d or f shell has several self-consistent solutions: the one that "
-            "scf finds may not be the lowest."
-        )
+    warn_of_several_solutions(mol, config.scf.alpha, "scf finds")
     return field
