@@ -10,7 +10,7 @@ import pytest
 from numpy.polynomial import Polynomial
 from pyscf import fci, scf
 
-from sce_torch import InputError
+from sce_torch import DensityWarning, InputError
 from sce_torch.studies.alpha_fit import NODES, best_alpha, energy_curve, fit
 from sce_torch.studies.energies import Energies, Point, read_set
 
@@ -88,3 +88,28 @@ def test_the_h2_curve_is_drawn(tmp_path, monkeypatch, capsys):
     _, hartree_fock, _, _, sce, full_ci, _ = np.loadtxt(printed.splitlines()[1:3]).T
     assert (sce < full_ci).all() and (full_ci < hartree_fock).all()
     assert (tmp_path / "h2.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_reference_starts_from_the_lowest_solution_and_keeps_its_warning(tmp_path):
+    path = tmp_path / "set.yaml"
+    path.write_text(
+        "square: {geometry: H 1 1 0; H -1 1 0; H -1 -1 0; H 1 -1 0, basis: sto-3g}\n"
+        "diamond: {geometry: H 1.4142135624 0 0; H 0 1.4142135624 0; H -1.4142135624 0 0; "
+        "H 0 -1.4142135624 0, basis: sto-3g}"
+    )
+    systems = read_set(path)
+    for _ in "computed", "cached":
+        with pytest.warns(DensityWarning, match="(square|diamond): .*excited"):
+            square, diamond = map(Energies(tmp_path / "cache").hartree_fock, systems)
+        assert square == pytest.approx(diamond, abs=1e-7)
+
+
+def test_references_of_few_electrons_are_full_ci(tmp_path):
+    path = tmp_path / "set.yaml"
+    path.write_text(
+        "H: {geometry: H, basis: 6-31g}\nfar: {geometry: H 0 0 0; H 0 0 12, basis: 6-31g}\n"
+        "triplet: {geometry: H 0 0 0; H 0 0 2, spin: 2, basis: 6-31g}\nLi: {geometry: Li, basis: 6-31g}"
+    )
+    for system in read_set(path):
+        exact = fci.FCI(scf.RHF(system.mol).run()).kernel()[0]
+        assert Energies(tmp_path / "cache").reference(system) == pytest.approx(exact, abs=1e-5)

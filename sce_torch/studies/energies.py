@@ -5,23 +5,26 @@ import json
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sce_torch import limits
+from sce_torch.arrays import as_float
 from sce_torch.config import yaml_text
 from sce_torch.config.densities import PyscfConfig
 from sce_torch.config.loading import suggestion, validate
 from sce_torch.config.schema import Config
-from sce_torch.densities.orbitals.molecule import build_mol
+from sce_torch.densities.base import warn
+from sce_torch.densities.orbitals.molecule import build_mol, lowest_mean_field
 from sce_torch.dft.kssce import KSSCE
-from sce_torch.errors import InputError
+from sce_torch.errors import DensityWarning, InputError, shown
 from sce_torch.formats.text import read_text
+from sce_torch.scf.molecule.inputs import warn_of_several_solutions
 from sce_torch.storage.directory import write_atomically
 
 KEYS = ("geometry", "xyz", "unit", "basis", "charge", "spin", "reference")
-SCF_TOLERANCE = 1e-10  # hartree: a correlation energy is linear in the orbitals' error, the root of this
 MOST_CYCLES = 400  # of CISD and CCSD, which a stretched bond slows far beyond PySCF's 50
 
 
@@ -48,8 +51,8 @@ def _system(name: str, entry: Any, folder: Path) -> System:
             raise InputError(f"Unknown key '{key}'; {suggestion(str(key), KEYS)}")
     density = {"kind": "pyscf", **entry}
     reference = density.pop("reference", None)
-    if reference is not None and (type(reference) not in (int, float) or not math.isfinite(reference)):
-        raise InputError(f"reference must be a total energy in hartree, not {reference!r:.60}.")
+    if reference is not None and not math.isfinite(as_float(reference)):
+        raise InputError(f"reference must be a total energy in hartree, not {shown(reference)}.")
     if isinstance(density.get("xyz"), str):
         density["xyz"] = str(folder / Path(density["xyz"]).expanduser())
     config = validate({"density": density}, Config).density
@@ -77,13 +80,14 @@ def _converged(method: Any, name: str) -> Any:
     return method
 
 
-def _wavefunction_energies(system: System) -> dict[str, float]:
-    """For two electrons CISD is full CI."""
-    from pyscf import cc, ci, scf
+def _wavefunction_energies(system: System) -> dict[str, Any]:
+    """From the lowest Hartree-Fock solution, with its warnings. For two electrons CISD is full CI."""
+    from pyscf import cc, ci
 
-    mol, field = system.mol, scf.RHF(system.mol)
-    field.run(chkfile=None, conv_tol=SCF_TOLERANCE)
-    field = _converged(field if field.converged else field.newton().run(), system.name)
+    mol = system.mol
+    with warnings.catch_warnings(record=True, action="always", category=DensityWarning) as caught:
+        field = _converged(lowest_mean_field(mol, "hf"), system.name)
+    notes = [str(warning.message) for warning in caught or () if warning.category is DensityWarning]
     if mol.nelectron == 1:
         energy = field.e_tot
     elif mol.nelectron == 2:
@@ -91,7 +95,7 @@ def _wavefunction_energies(system: System) -> dict[str, float]:
     else:
         cluster = _converged(cc.CCSD(field).run(max_cycle=MOST_CYCLES), system.name)
         energy = cluster.e_tot + cluster.ccsd_t()
-    return {"hartree_fock": float(field.e_tot), "correlated": float(energy)}
+    return {"hartree_fock": float(field.e_tot), "correlated": float(energy), "warnings": notes}
 
 
 class Energies:
@@ -119,8 +123,12 @@ class Energies:
         except ValueError as error:
             raise InputError(f"{path} is damaged; delete it, and it is computed again.") from error
 
-    def _wavefunction(self, system: System) -> dict[str, float]:
-        return self._cached(system, "wavefunction", lambda: _wavefunction_energies(system))
+    def _wavefunction(self, system: System) -> dict[str, Any]:
+        # Files stored under "wavefunction" came from no search, and may hold an excited solution.
+        found = self._cached(system, "lowest wavefunction", lambda: _wavefunction_energies(system))
+        for note in found["warnings"]:
+            warn(f"{system.name}: {note}")
+        return found
 
     def hartree_fock(self, system: System) -> float:
         return self._wavefunction(system)["hartree_fock"]
@@ -138,4 +146,5 @@ class Energies:
             lower, upper = field.e_bracket
             return Point(field.e_tot, lower, upper, field.alpha_slope)._asdict()
 
+        warn_of_several_solutions(system.mol, alpha, f"is found for {system.name}")
         return Point(**self._cached(system, f"{self.gga} at alpha = {float(alpha)}", compute))

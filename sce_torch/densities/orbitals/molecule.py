@@ -142,7 +142,7 @@ def _unsolved(mol: Any, method: str) -> Any:
     return scf.RHF(mol) if method in _WAVEFUNCTION_METHODS else _kohn_sham(mol, method)
 
 
-def _mean_field(mol: Any, method: str) -> Any:
+def lowest_mean_field(mol: Any, method: str) -> Any:
     """The lowest solution that is found; of nearly equal ones, that with the symmetry of the nuclei."""
     first = _converge(_unsolved(mol if method == "uhf" else _with_symmetry(mol), method))
     exact = method == "fci" or (method == "ccsd" and mol.nelec == (1, 1))  # in any orbitals
@@ -194,7 +194,7 @@ def _calculate(mol: Any, method: str) -> tuple[Any, Any]:
             f"A full CI in this basis has 10^{math.log10(size):.1f} determinants, above the limit of "
             f"{limits.DETERMINANTS:,}: use ccsd or a smaller basis."
         )
-    source, matrix = _mean_field(mol, method), None
+    source, matrix = lowest_mean_field(mol, method), None
     if method in ("mp2", "ccsd", "fci") and mol.nelectron > 1 and size > 1:
         if method == "mp2":
             source = mp.MP2(source).run()
