@@ -182,3 +182,27 @@ def test_xyz_files_take_a_basis_and_their_warnings_reach_the_rows(cli):
     assert "sto-3g" in Path("out/h2/config.yaml").read_text()
     Path("h2.xyz").write_text(HYDROGEN.format(0.75))
     assert cli(*RESUME)[0] == 2 and "different density" in rows()[0]["error"] and rows()[1]["lower"]
+
+
+@pytest.mark.parametrize(
+    "expected",
+    [
+        {"a/h2o/struc.xyz": "h2o", "a/f-/struc.xyz": "f-", "a/1.5/struc.xyz": "1.5", "a/he.xyz": "he"},
+        {"a/h2o/struc.xyz": "a_h2o_struc", "b/h2o/struc.xyz": "b_h2o_struc", "b/o2/struc.xyz": "o2"},
+        {"a/he.txt": "a_he", "a/ne.txt": "a_ne", "b/he.txt": "b_he", "b/ne.txt": "b_ne"},
+        {"a/he.txt": "he", "a/he.csv": "he-2"},
+        {"be": "be", "a/be.txt": "a"},
+    ],
+)
+def test_inputs_of_one_name_are_named_by_their_folders(expected, tmp_path):
+    plan = make_plan(list(expected), {}, tmp_path / "out", False)
+    assert {word: job.name for word, job in plan.rows} == expected
+
+
+def test_stored_runs_keep_their_numbered_folders(tmp_path):
+    words = [str(tmp_path / name / "struc.xyz") for name in ("h2o", "o2", "n2")]
+    names = "struc", "struc-2"
+    runs = {word: {"input": word, "is_config": False, "name": name} for word, name in zip(words, names)}
+    (tmp_path / "out/.batch").mkdir(parents=True)
+    (tmp_path / "out/.batch/plan.json").write_text(json.dumps({"settings": {}, "runs": runs}))
+    assert [job.name for _, job in make_plan(words, {}, tmp_path / "out", True).rows] == [*names, "n2"]

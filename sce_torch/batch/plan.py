@@ -3,6 +3,8 @@
 import json
 import os
 import re
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from sce_torch.storage.directory import write_atomically
 
 TABLE = "results.csv"
 LONGEST_NAME = 60
+LABELS = "{folder}", "{folder}_{stem}", "{above}_{folder}_{stem}"  # tried in turn, where stems collide
 ALWAYS_ALLOWED = {*TOLERANCES, "max_seconds", "max_cycles", "seed"}  # for a run that goes on
 
 
@@ -49,9 +52,25 @@ def _source(word: str) -> tuple[str, bool]:
     return os.path.abspath(path), path.suffix.lower() in (".yaml", ".yml")
 
 
-def _free_name(word: str, taken: set[str]) -> str:
-    stem = re.sub(r"[^\w+.-]", "_", Path(word).stem, flags=re.ASCII).strip("._-+")[:LONGEST_NAME] or "run"
-    stem += "".join(re.findall(r"[+-]+$", Path(word).stem))  # an ion's charge
+def _labels(sources: Iterable[str]) -> dict[str, str]:
+    """Each file's stem; where files in several folders share it, the least that tells them apart."""
+    paths = {source: Path(source) for source in sources}
+    labels = {source: path.stem for source, path in paths.items()}
+    for form in LABELS:
+        # Files that differ only in their suffix count once: no folder tells them apart.
+        places = {(labels[source].lower(), path.parent, path.stem.lower()) for source, path in paths.items()}
+        uses = Counter(label for label, _, _ in places)
+        paths = {s: path for s, path in paths.items() if uses[labels[s].lower()] > 1 and path.parent.name}
+        for source, path in paths.items():
+            labels[source] = form.format(
+                stem=path.stem, folder=path.parent.name, above=path.parent.parent.name
+            )
+    return labels
+
+
+def _free_name(label: str, taken: set[str]) -> str:
+    stem = re.sub(r"[^\w+.-]", "_", label, flags=re.ASCII).strip("._-+")[:LONGEST_NAME] or "run"
+    stem += "".join(re.findall(r"[+-]+$", label))  # an ion's charge
     names = (stem if k == 1 else f"{stem}-{k}" for k in range(1, len(taken) + 2))
     return next(name for name in names if name.lower() not in taken)
 
@@ -77,15 +96,17 @@ def _stored(out: Path, resume: bool) -> dict[str, Any]:
 
 
 def _enter(inputs: list[str], out: Path, runs: dict[str, Any]) -> list[tuple[str, str]]:
-    """Each input's word and source. New ones are added to `runs`."""
+    """Each input's word and source. New ones are added to `runs`; the others keep their names."""
     taken = {TABLE, *(run["name"].lower() for run in runs.values())}
     taken |= {path.name.lower() for path in out.glob("*")}
+    labels = _labels([*runs, *(_source(word)[0] for word in inputs)])
     named = []
     for word in inputs:
         source, is_config = _source(word)
         if source not in runs:
-            runs[source] = {"input": word, "is_config": is_config, "name": _free_name(word, taken)}
-            taken.add(runs[source]["name"].lower())
+            name = _free_name(labels[source], taken)
+            runs[source] = {"input": word, "is_config": is_config, "name": name}
+            taken.add(name.lower())
         named.append((word, source))
     return named
 
