@@ -102,3 +102,20 @@ def test_u_of_a_narrow_gaussian_anywhere_on_a_broad_one(dim):
         density = densities.gaussians(reach * rng.normal(size=(3, dim)), [2, 0.02, 1e-4], 1)
         for w in Power(1), Custom(torch.reciprocal):
             assert hartree_energy(density, w) == pytest.approx(density.hartree_energy(), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("dim", "widths", "w"),
+    [
+        (2, [2, 2e-4], Power(1)),
+        (2, [2, 2e-4], Yukawa(1e-4)),
+        (3, [2, 2e-4], Yukawa(1e-4)),
+        (3, [2, 2e-4], Exponential(1.0, 1e-2)),
+        (3, [1, 2], Exponential(1.0, 1e-3)),
+    ],
+)
+def test_u_of_a_table_with_a_narrow_peak_or_a_short_range(dim, widths, w):
+    r = np.append(0, np.geomspace(1e-3 * min(widths), 9 * max(widths), 4000))
+    rho = densities.gaussians(np.zeros((2, dim)), widths, [1, 2])(np.outer(r, np.eye(dim)[0]))
+    found = hartree_energy((densities.circular if dim == 2 else densities.radial)(r, rho), w)
+    assert found == pytest.approx(concentric_hartree(dim, w, widths, [1, 2]), rel=1e-6, abs=0)

@@ -229,6 +229,12 @@ class Profile(Density):
         v = profile_field(lambda x: self(self.place(x)), edges, self.electrons, kernel, self.dim)
         return lambda points: v(self.coordinate(points))
 
+    def _mean_hartree(self, kernel: Kernel) -> float:
+        """On the table's own rows: one panel of `quadrature` may span both a peak's foot and a broad part."""
+        x, lengths = (a.ravel() for a in gauss_panels(self._fine[0], MOMENT_ORDER))
+        v = self._hartree_field(kernel)(self.place(x))
+        return 0.5 * self.electrons * float((lengths * self.pdf(x)) @ v)
+
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """See `Density.quadrature`. For a spherical density each point stands for its whole sphere."""
         x, weights = self.rule(RULE_PANELS * 3**level)

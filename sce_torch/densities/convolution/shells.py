@@ -10,7 +10,9 @@ from sce_torch.densities.rules import gauss_panels
 # w is rounded off over this share of the density's extent, and what that takes away is added as a contact
 # term. The error is of second order in it.
 ROUNDING, CONTACT_REACH = 1e-7, 1e4
-GRADING = 2.5 ** np.arange(20)  # of the panels on each side of the singularity, in units of the rounding
+PEAK_WIDTHS = 30  # the extent counts as no more than so many widths of the density's peak
+LEAST_ZOOM = 1e-6  # ... nor as less than this share of itself, or the rounding would be lost in r's own
+GROWTH, GRADES = 2.5, 20  # of the panels on each side of the singularity, from the rounding to the extent
 ORDER = 5
 ANGLE_PANELS, ANGLE_ORDER = np.array([0, 0.15, 0.4, 0.7, 0.87, 0.95, 1]), 10
 OUTSIDE = 1e-3 * 1.3 ** np.arange(54)  # knots of a table beyond the density, in units of its extent
@@ -32,16 +34,20 @@ def _angular(r: float, s: Array, rounding: float, kernel: Kernel, dim: int, degr
     return np.einsum("sa,sal->sl", w, np.polynomial.legendre.legvander(np.cos(angle), degree))
 
 
-def convolve(parts: Field, degrees: Indices, edges: Array, at: Array, kernel: Kernel, dim: int) -> Array:
+def convolve(
+    parts: Field, degrees: Indices, edges: Array, at: Array, kernel: Kernel, dim: int, zoom: float = 1.0
+) -> Array:
     """The potentials (R, H) at the coordinates `at`, of `parts` (S,) -> (S, H).
 
     They are smooth between `edges`, and 0 outside. In 3D each goes with a harmonic of its degree.
+    A `zoom` below 1 makes the rounding of w so much finer.
     """
-    rounding = ROUNDING * (edges[-1] - edges[0])
+    rounding = zoom * ROUNDING * (edges[-1] - edges[0])
     d, volumes, w = kernel.ball(CONTACT_REACH * rounding, dim)
     contact = float(volumes @ (w - kernel.w(np.hypot(d, rounding))))
     values = contact * parts(at.clip(edges[0], edges[-1])) * ((edges[0] <= at) & (at <= edges[-1]))[:, None]
-    steps = rounding * np.concatenate([-GRADING, [0], GRADING])
+    grading = GROWTH ** np.arange(GRADES - np.log(zoom) / np.log(GROWTH))
+    steps = rounding * np.concatenate([-grading, [0], grading])
     for value, r in zip(values, at):
         cuts = np.union1d(edges, (r + steps).clip(edges[0], edges[-1]))
         s, lengths = (a.ravel() for a in gauss_panels(cuts, ORDER))
@@ -55,9 +61,11 @@ def profile_field(rho: Field, edges: Array, charge: float, kernel: Kernel, dim: 
     extent, centre = edges[-1] - edges[0], (edges[-1] + edges[0]) / 2 * (dim == 1)
     knots = np.concatenate([edges[0] - extent * OUTSIDE, edges, edges[-1] + extent * OUTSIDE])
     knots = np.unique(knots if dim == 1 else knots.clip(0))
+    peak = rho(gauss_panels(edges, ORDER)[0].ravel()).max()
+    zoom = float(np.clip(PEAK_WIDTHS * (charge / peak) ** (1 / dim) / extent, LEAST_ZOOM, 1))
 
     def exact(x: Array) -> Array:
-        return convolve(lambda s: rho(s)[:, None], np.zeros(1, int), edges, x, kernel, dim)[:, 0]
+        return convolve(lambda s: rho(s)[:, None], np.zeros(1, int), edges, x, kernel, dim, zoom)[:, 0]
 
     values, middles, quarters = exact(knots), (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 4
     for _ in range(REFINEMENTS):
