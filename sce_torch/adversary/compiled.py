@@ -9,7 +9,7 @@ from sce_torch.geometry.base import Problem
 from sce_torch.interactions import Coulomb, Interaction
 from sce_torch.kernels import bfgs
 from sce_torch.kernels.fields import with_scratch
-from sce_torch.kernels.forms import CompiledPotential, Form, Table
+from sce_torch.kernels.forms import CompiledPotential, Form, Sum, Table
 from sce_torch.potentials.base import to_numpy
 from sce_torch.threads import thread_map, thread_slices
 
@@ -66,7 +66,7 @@ class Compiled:
         form, noise = self.field.quick, self.field.noise
         if self.table is not None:
             form, noise = self.table, TABLE_ROUNDING * self.problem.electrons**1.5
-        elif effort.exact:
+        elif effort.exact and not isinstance(form, Sum):  # a spline is float32 itself
             form, noise = self.field.exact, 0.0
         rules = _rules(self.problem.interaction, effort, pinned, False, noise)
         x, values = _run(form, self.pair, rules, to_numpy(starts))

@@ -3,17 +3,15 @@
 The table only proposes minima. Every value that enters a bound is that of the potential itself.
 """
 
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import block_diag
 
 from sce_torch.arrays import Array
-from sce_torch.densities.symmetry import Symmetry
 from sce_torch.geometry.base import Problem
-from sce_torch.kernels.forms import Shaped, Spline, finder, in_space
+from sce_torch.geometry.grid import mirror_axes
+from sce_torch.kernels.forms import Shaped, Sum, Tail, in_space, spline_form
 from sce_torch.kernels.network import values_of
 
 PROBES, FAR_PROBES = 2048, 512  # points at which the fourth derivatives of v are measured
@@ -24,26 +22,7 @@ TWO_AXES = 10.0  # a table that varies along two axes is cheap, and so many time
 GRADING = 0.6  # how fast the spacing may grow with distance
 REACH = 200.0  # beyond this, v is taken as its tail
 MOST_POINTS = 3_000_000  # evaluations for one table; beyond it the spacing gives way
-ALIGNED = 1e-7  # mirrors whose normals are this near to orthogonal are
 
-
-def _axes(symmetry: Symmetry) -> tuple[Array, list[bool]]:
-    """Orthonormal rows, as many of them normal to a mirror as can be, and which those are."""
-    if symmetry.axis is not None:
-        across = symmetry.chart_directions()[2]
-        axes = np.stack([across, np.cross(symmetry.axis, across), symmetry.axis])
-        return axes, [True, False, len(symmetry.operations) > 1]
-    dim = symmetry.operations.shape[-1]
-    mirrors = [
-        op for op in symmetry.operations if abs(np.trace(op) + 2 - dim) < ALIGNED and np.linalg.det(op) < 0
-    ]
-    normals = [np.linalg.eigh(op + op.T)[1][:, 0] for op in mirrors]
-    for count in 3, 2, 1:
-        for chosen in map(np.array, combinations(normals, count)):
-            if np.abs(chosen @ chosen.T - np.eye(count)).max() < ALIGNED:
-                axes = block_diag(np.linalg.qr(chosen.T, "complete")[0].T, np.eye(3 - dim))
-                return axes, [k < count for k in range(3)]
-    return np.eye(3), [False] * 3
 
 
 def _march(places: Array, spacings: Array, start: float, sign: int) -> list[float]:
@@ -55,14 +34,14 @@ def _march(places: Array, spacings: Array, start: float, sign: int) -> list[floa
     return knots
 
 
-def _pieces(knots: Array) -> tuple[Array, Array]:
-    """The powers (C, 4, 4) of each cell's B-splines, and the map from values at the knots to coefficients."""
-    padded, cells = np.pad(knots, 3, "edge"), np.arange(len(knots) - 1)
-    splines = BSpline(padded, np.eye(len(knots) + 2), 3)
-    powers = np.stack([splines(knots[:-1], k) / (1, 1, 2, 6)[k] for k in range(4)], 1)
-    pieces = np.take_along_axis(powers, (cells[:, None] + np.arange(4))[:, None], 2)
-    conditions = np.vstack([splines(knots), splines(knots[[0, -1]], 2)])  # natural ends
-    return pieces, np.linalg.inv(conditions)[:, : len(knots)]
+def _padded(knots: Array) -> Array:
+    return np.pad(knots, 3, "edge")
+
+
+def _interpolation(knots: Array) -> Array:
+    """The map from values at the knots to the coefficients of a natural spline."""
+    splines = BSpline(_padded(knots), np.eye(len(knots) + 2), 3)
+    return np.linalg.inv(np.vstack([splines(knots), splines(knots[[0, -1]], 2)]))[:, : len(knots)]
 
 
 class Tabulator:
@@ -70,7 +49,7 @@ class Tabulator:
 
     def __init__(self, problem: Problem, v: Any, error: float) -> None:
         self.charge, self.axial = problem.electrons - 1.0, problem.symmetry.axis is not None
-        self.axes, self.mirrored = _axes(problem.symmetry)
+        self.axes, self.mirrored = mirror_axes(problem.symmetry)
         rng, error = np.random.default_rng(0), error / (SAFETY * problem.electrons**0.5)
         probes = np.concatenate([problem.draw(PROBES, rng), problem.far_nodes(FAR_PROBES, rng)])
         probes = problem.symmetry.fold(probes) if self.axial else probes
@@ -109,7 +88,7 @@ class Tabulator:
             knots = np.zeros(len(knots))
         return np.unique(np.abs(knots) if self.mirrored[k] else knots, return_inverse=True)  # type: ignore[return-value]
 
-    def __call__(self, v: Any) -> Spline | Shaped:
+    def __call__(self, v: Any) -> Sum | Shaped:
         if isinstance(v, Shaped):
             return v._replace(inner=self(v.inner))
         (x, y, z), copies = zip(*map(self._sampled, range(3)))
@@ -117,19 +96,7 @@ class Tabulator:
         slabs = np.array_split(x, 1 + len(x) * len(plane) // 2**17)
         values = [self._remainder(v, (s[:, None, None] * self.axes[0] + plane).reshape(-1, 3)) for s in slabs]
         table = np.concatenate(values).reshape(len(x), len(y), len(z))
-        pieces, solvers = zip(*map(_pieces, self.knots))
-        for solver, index in zip(solvers, copies):  # each pass moves the first axis to the end
+        for solver, index in zip(map(_interpolation, self.knots), copies):  # each moves its axis to the end
             table = np.tensordot(table, solver @ np.eye(index.max() + 1)[index], (0, 1))
-        firsts = np.cumsum([0, *map(len, self.knots)])
-        return Spline(
-            np.ascontiguousarray(table, np.float32),
-            np.concatenate([np.pad(p, [(0, 1), (0, 0), (0, 0)]) for p in pieces]).astype(np.float32, "C"),
-            np.concatenate(self.knots).astype(np.float32),
-            np.stack([finder(knots) + first for knots, first in zip(self.knots, firsts)]).astype(np.uint16),
-            firsts,
-            np.ascontiguousarray(self.axes, np.float32),
-            self.charge,
-            REACH * (1 - 1e-6),
-            self.axial,
-            None,
-        )
+        spline = spline_form(table, list(map(_padded, self.knots)), self.axes[None], [False] * 3, self.axial)
+        return Sum(Tail(self.charge), spline)

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
 
 from sce_torch.arrays import Array
@@ -23,6 +24,7 @@ EDGE = 1.2  # ... and begin this far beyond it
 CONTROL_CENTRES = 64  # more would make the calibration of a sample slow
 CLUSTER = 4, 13  # the range of the electrons in a shaken cluster: up to the shells of an atom
 MOST_UNITS = 256
+FAINTEST = 1e-3  # of the mean energy across a hole: the least that the median counts as
 
 
 class SpaceProblem(Problem):
@@ -110,6 +112,18 @@ class SpaceProblem(Problem):
         """For some points of rho, the radius of the ball around each that holds one electron."""
         inside = len(self.stock) // max(self.electrons, 2)
         return np.partition(cdist(self.stock[::32], self.stock), inside, axis=1)[:, inside]
+
+    @cached_property
+    def hole_energies(self) -> Array:
+        """d |w'(d)| across each of those holes: the scale of the energies that order the electrons."""
+        radii = torch.from_numpy(self.hole_radii)
+        return (-radii * self.interaction.derivative(radii)).numpy()
+
+    @cached_property
+    def hole_energy(self) -> float:
+        """Their median, which is that of the valence; w may end within most holes, so it has a floor."""
+        mean = max(float(self.hole_energies.mean()), FAINTEST**4)
+        return max(float(np.median(self.hole_energies)), FAINTEST * mean)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         points = self.stock[rng.integers(len(self.stock), size=count)]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sce_torch.kernels.caching import njit
-from sce_torch.kernels.fields import attract, look_up
+from sce_torch.kernels.fields import attract
 from sce_torch.kernels.forms import Table
 from sce_torch.kernels.lanes import (
     LANES,
@@ -22,11 +22,11 @@ from sce_torch.kernels.lanes import (
     load,
     maximum,
     rows,
-    rsqrt,
     sqrt,
     store,
     where,
 )
+from sce_torch.kernels.pairs import repel
 
 # Rows of `Work.lane`
 ENERGY, TRIAL, COST, SLOPE, BEND, ACCEPT, UPDATE, SCALE, FRESH, LENGTH, DECREASE, CAP, STEPS, STILL = range(
@@ -73,37 +73,8 @@ def _evaluate(field: Any, pair: Table, rules: Rules, work: Work) -> None:
     """The energy, gradient, stiffness and 1 / nearest distance at the trial positions."""
     x, gradient, spare = work.vectors[1], work.vectors[3], work.spare
     stiffness, closeness, n = work.electrons[0], work.electrons[1], work.electrons.shape[1]
-    energy, zero = like(work.lane, 0.0), like(x, 0.0)
-    for i in range(n):
-        a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
-        row = ga = gb = gc = stiff = close = zero
-        for j in range(i):
-            da, db, dc = a - load(x, j), b - load(x, n + j), c - load(x, 2 * n + j)
-            square = da * da + db * db + dc * dc + 1e-16
-            near = 1 / (sqrt(square) + rules.softening) if rules.tabulated else rsqrt(square)
-            value, cube = near, near * near * near
-            push = cube
-            if rules.tabulated:
-                distance = sqrt(square)
-                store(spare, 0, distance)
-                for lane in range(LANES):
-                    spare[0, lane], spare[1, lane] = look_up(pair, spare[0, lane])
-                value, push = load(spare, 0), zero - load(spare, 1) / distance
-                cube = maximum(0.5 * (load(spare, 1) / (value + TINY)) * load(spare, 1), cube)  # a steep w
-            row += value
-            ga, gb, gc = ga - push * da, gb - push * db, gc - push * dc
-            store(gradient, j, load(gradient, j) + push * da)
-            store(gradient, n + j, load(gradient, n + j) + push * db)
-            store(gradient, 2 * n + j, load(gradient, 2 * n + j) + push * dc)
-            stiff, close = stiff + cube, maximum(close, near)
-            store(stiffness, j, load(stiffness, j) + cube)
-            store(closeness, j, maximum(load(closeness, j), near))
-        energy += row
-        store(gradient, i, ga)
-        store(gradient, n + i, gb)
-        store(gradient, 2 * n + i, gc)
-        store(stiffness, i, stiff)
-        store(closeness, i, close)
+    zero = like(x, 0.0)
+    energy = repel(pair, rules.tabulated, rules.softening, x, gradient, stiffness, closeness, spare, work.lane)
     store(work.lane, COST, energy)
     for i in range(n):
         if i < rules.pinned:

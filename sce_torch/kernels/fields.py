@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 from numba.extending import overload
 
-from sce_torch.kernels.forms import BLOCK, GONE, Form, GaussianCharges, Network, Shaped, Spline, Table
+from sce_torch.kernels.forms import BLOCK, GONE, GaussianCharges, Hollow, Network, Shaped, Spline, Sum, Table, Tail
 from sce_torch.kernels.lanes import (
     LANES,
     OPTIONS,
@@ -24,6 +24,7 @@ from sce_torch.kernels.lanes import (
     rsqrt,
     sqrt,
     store,
+    where,
 )
 from sce_torch.kernels.tricubic import tricubic
 
@@ -166,44 +167,112 @@ def _network(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> A
     return like(x, value + envelope * output)
 
 
+def _tail(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
+    a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
+    root = rsqrt(a * a + b * b + c * c + 1)
+    pull = field.charge * root * root * root
+    for k in range(i, 3 * n, n):
+        store(gradient, k, fma(pull, load(x, k), load(gradient, k)))
+    return field.charge * root
+
+
+def _hollow(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
+    a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
+    store(spare, 0, a * a + b * b + c * c)
+    outside = False
+    for lane in range(LANES):
+        outside |= spare[0, lane] > field.start**2
+    if not outside:
+        return attract(field.tail, x, i, n, gradient, spare)
+    r = sqrt(load(spare, 0) + 1e-30)
+    t = minimum(maximum((r - field.start) / (field.end - field.start), 0.0), 1.0)
+    share = t * t * t * (10 + t * (6 * t - 15))
+    rise = 30 * t * t * (1 - t) * (1 - t) / (r * (field.end - field.start))
+    ga, gb, gc = load(gradient, i), load(gradient, n + i), load(gradient, 2 * n + i)
+    for k in range(i, 3 * n, n):
+        store(gradient, k, like(x, 0.0))
+    outer = attract(field.network, x, i, n, gradient, spare)
+    na, nb, nc = load(gradient, i), load(gradient, n + i), load(gradient, 2 * n + i)
+    for k in range(i, 3 * n, n):
+        store(gradient, k, like(x, 0.0))
+    inner = attract(field.tail, x, i, n, gradient, spare)
+    rise *= outer - inner
+    store(gradient, i, ga + share * na + (1 - share) * load(gradient, i) - rise * a)
+    store(gradient, n + i, gb + share * nb + (1 - share) * load(gradient, n + i) - rise * b)
+    store(gradient, 2 * n + i, gc + share * nc + (1 - share) * load(gradient, 2 * n + i) - rise * c)
+    return inner + share * (outer - inner)
+
+
 @kernel
-def _cell(field: Any, axis: int, lane: int) -> Any:
-    s, knots = field.scratch[axis, lane], field.knots
-    k = np.uint64(field.finders[axis, np.uint32(field.scratch[3 + axis, lane])])
-    while knots[k + np.uint64(1)] <= s:
-        k += np.uint64(1)
-    return np.int64(k), s - knots[k]
+def locate(field: Spline, frame: int, a: Any, b: Any, c: Any) -> tuple[Any, Any, Any, Any]:
+    """Put the spline's coordinates of 16 points in its scratch, for `cell_of`.
+
+    Returns their derivatives by those of the frame: the first by two of them, then the others by one.
+    """
+    m, work, limits = field.frames[frame], field.scratch, field.limits
+    u = fma(a, m[0, 0], fma(b, m[0, 1], c * m[0, 2]))
+    v = fma(a, m[1, 0], fma(b, m[1, 1], c * m[1, 2]))
+    w = fma(a, m[2, 0], fma(b, m[2, 1], c * m[2, 2]))
+    zero, one = like(m, 0.0), like(m, 1.0)
+    uu, uv = where(u, one, one * limits[0, 2]), zero
+    vv, ww = where(v, one, one * limits[1, 2]), where(w, one, one * limits[2, 2])
+    if field.axial:
+        inverse = rsqrt(u * u + v * v + 1e-20)
+        uu, uv, vv = u * inverse, v * inverse, zero
+    store(work, 0, u * uu + v * uv)
+    store(work, 1, v * vv)
+    store(work, 2, w * ww)
+    steps = 0.5 * (field.finders.shape[1] - 1)
+    for k in range(3):
+        s = minimum(maximum(load(work, k), limits[k, 0]), limits[k, 1])  # a NaN becomes an end
+        store(work, k, s)
+        store(work, 3 + k, steps + steps * s / (1 + maximum(s, 0 - s)))
+    # In a loop of their own, the lanes' chains of look-ups overlap.
+    cells, knots = field.cells, field.knots
+    for axis in range(3):
+        finder = field.finders[axis]
+        for lane in range(LANES):
+            place, cell = work[axis, lane], np.uint64(finder[np.uint32(work[3 + axis, lane])])
+            while knots[cell + np.uint64(1)] <= place:
+                cell += np.uint64(1)
+            cells[axis, lane], work[axis, lane] = cell, place - knots[cell]
+    _, rows, columns = field.coefficients.shape
+    first = field.firsts[1] * columns + field.firsts[2]
+    for lane in range(LANES):
+        cells[3, lane] = (cells[0, lane] * rows + cells[1, lane]) * columns + cells[2, lane] - first
+    return uu, uv, vv, ww
+
+
+@kernel
+def cell_of(field: Spline, lane: int) -> Any:
+    """For a point that was located: its first coefficient, its three pieces, and its place in each."""
+    cells, work = field.cells, field.scratch
+    pieces = cells[0, lane], cells[1, lane], cells[2, lane]
+    return cells[3, lane], pieces, (work[0, lane], work[1, lane], work[2, lane])
 
 
 def _spline(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
-    m, work, table = field.axes, field.scratch, field.coefficients
-    a, b, c = like(m, load(x, i)), like(m, load(x, n + i)), like(m, load(x, 2 * n + i))
-    u = fma(a, m[0, 0], fma(b, m[0, 1], c * m[0, 2]))
-    v = fma(a, m[1, 0], fma(b, m[1, 1], c * m[1, 2]))
-    inverse = rsqrt(u * u + v * v + 1e-20) if field.axial else u
-    store(work, 0, (u * u + v * v) * inverse if field.axial else u)
-    store(work, 1, like(m, 0.0) if field.axial else v)
-    store(work, 2, fma(a, m[2, 0], fma(b, m[2, 1], c * m[2, 2])))
-    steps = 0.5 * (field.finders.shape[1] - 1)
-    for k in range(3):
-        s = minimum(maximum(load(work, k), -field.reach), field.reach)  # a NaN becomes an end
-        store(work, k, s)
-        store(work, 3 + k, steps + steps * s / (1 + maximum(s, 0 - s)))
-    for lane in range(LANES):
-        (p, dp), (q, dq), (r, dr) = _cell(field, 0, lane), _cell(field, 1, lane), _cell(field, 2, lane)
-        corner = (p * table.shape[1] + q - field.firsts[1]) * table.shape[2] + r - field.firsts[2]
-        work[6, lane], work[7, lane], work[8, lane], work[9, lane] = tricubic(
-            table, corner, field.pieces, (p, q, r), (dp, dq, dr)
-        )
-    du, dv, dw = load(work, 7), load(work, 8), load(work, 9)
-    if field.axial:
-        du, dv = du * u * inverse, du * v * inverse
-    root = rsqrt(a * a + b * b + c * c + 1)
-    pull = field.charge * root * root * root
-    for k in range(3):
-        slope = fma(du, m[0, k], fma(dv, m[1, k], dw * m[2, k])) - pull * load(x, k * n + i)
-        store(gradient, k * n + i, load(gradient, k * n + i) - slope)
-    return like(x, fma(root, field.charge, load(work, 6)))
+    work = field.scratch
+    a, b, c = like(work, load(x, i)), like(work, load(x, n + i)), like(work, load(x, 2 * n + i))
+    value = like(work, 0.0)
+    for frame in range(len(field.frames)):
+        uu, uv, vv, ww = locate(field, frame, a, b, c)
+        for lane in range(LANES):
+            corner, cells, places = cell_of(field, lane)
+            work[6, lane], work[7, lane], work[8, lane], work[9, lane] = tricubic(
+                field.coefficients, corner, field.pieces, cells, places
+            )
+        value += load(work, 6)
+        du, dv, dw = load(work, 7) * uu, load(work, 7) * uv + load(work, 8) * vv, load(work, 9) * ww
+        m = field.frames[frame]
+        for k in range(3):
+            slope = fma(du, m[0, k], fma(dv, m[1, k], dw * m[2, k]))
+            store(gradient, k * n + i, load(gradient, k * n + i) - slope)
+    return like(x, value)
+
+
+def _sum(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
+    return attract(field.inner, x, i, n, gradient, spare) + attract(field.spline, x, i, n, gradient, spare)
 
 
 def _shaped(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
@@ -230,8 +299,16 @@ def attract(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> An
 
 @overload(attract, jit_options=OPTIONS, strict=False)
 def _by_form(field: Any, x: Any, i: Any, n: Any, gradient: Any, spare: Any) -> Any:
-    forms = {Table: _table, GaussianCharges: _gaussian_charges, Network: _network, Spline: _spline}
-    return (forms | {Shaped: _shaped})[field.instance_class]
+    return {
+        Table: _table,
+        GaussianCharges: _gaussian_charges,
+        Tail: _tail,
+        Network: _network,
+        Spline: _spline,
+        Hollow: _hollow,
+        Sum: _sum,
+        Shaped: _shaped,
+    }[field.instance_class]
 
 
 def network_scratch(field: Network) -> Any:
@@ -240,10 +317,16 @@ def network_scratch(field: Network) -> Any:
     return rows(8, widest, dtype=field.head.dtype)
 
 
-def with_scratch(field: Form) -> Form:
+def with_scratch(field: Any) -> Any:
     """The form with working memory of its own, for one thread."""
     if isinstance(field, Shaped):
         return field._replace(inner=with_scratch(field.inner))
+    if isinstance(field, Sum):
+        return Sum(with_scratch(field.inner), with_scratch(field.spline))
+    if isinstance(field, Hollow):
+        return field._replace(network=with_scratch(field.network))
     if isinstance(field, Network):
         return field._replace(scratch=network_scratch(field))
-    return field._replace(scratch=rows(10, dtype=np.float32)) if isinstance(field, Spline) else field
+    if isinstance(field, Spline):
+        return field._replace(scratch=rows(10, dtype=np.float32), cells=rows(4, dtype=np.int64))
+    return field

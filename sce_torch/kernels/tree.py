@@ -26,6 +26,40 @@ def _select(points: Array, order: Indices, low: int, high: int, middle: int, axi
 
 
 @njit(nogil=True)
+def _widest(points: Array, low: int, high: int, axis: int) -> int:
+    """The axis along which rows low..high spread most; `axis` if they do not."""
+    best = 0.0
+    for c in range(points.shape[1]):
+        total, squares, count = 0.0, 0.0, 0
+        for i in range(low, high, 1 + (high - low) // 64):
+            offset = points[i, c] - points[low, c]
+            total, squares, count = total + offset, squares + offset * offset, count + 1
+        if squares - total * total / count > best:
+            axis, best = c, squares - total * total / count
+    return axis
+
+
+@njit(nogil=True)
+def halve_alike(first: Array, second: Array, leaf: int) -> tuple[Indices, Indices]:
+    """Orders of two sets of as many points, in which equal places hold near points.
+
+    Both are halved along the same axis, again and again, into cells of at most `leaf` points.
+    """
+    first, second = first.copy(), second.copy()
+    order, other = np.arange(len(first)), np.arange(len(first))
+    cells = [(0, len(first))]
+    while cells:
+        low, high = cells.pop()
+        if high - low > leaf:
+            axis, middle = _widest(first, low, high, 0), (low + high) // 2
+            _select(first, order, low, high, middle, axis)
+            _select(second, other, low, high, middle, axis)
+            cells.append((middle, high))
+            cells.append((low, middle))
+    return order, other
+
+
+@njit(nogil=True)
 def kd_order(points: Array, leaf: int, split: float, widest: bool, unit: int = 1) -> tuple[Indices, Indices]:
     """The order of a k-d tree, and the edges of its leaves of at most `leaf` points.
 
@@ -40,14 +74,7 @@ def kd_order(points: Array, leaf: int, split: float, widest: bool, unit: int = 1
         if high - low <= leaf:
             edges.append(high)
             continue
-        axis, best = depth % dim, 0.0
-        for c in range(dim if widest else 0):
-            total, squares, count = 0.0, 0.0, 0
-            for i in range(low, high, 1 + (high - low) // 64):
-                offset = points[i, c] - points[low, c]
-                total, squares, count = total + offset, squares + offset * offset, count + 1
-            if squares - total * total / count > best:
-                axis, best = c, squares - total * total / count
+        axis = _widest(points, low, high, depth % dim) if widest else depth % dim
         middle = low + max(1, int((high - low) * (split if high - low > 4 * leaf else 0.5)))
         if high - low > unit:
             middle = low + max(1, (middle - low + unit // 2) // unit) * unit

@@ -1,4 +1,4 @@
-"""One evaluation of a tricubic spline and its gradient, in registers of four floats.
+"""One evaluation of a tricubic spline and its gradient, and its transpose, in registers of four floats.
 
 Numba does not vectorise 4 x 4 x 4 loops, and each lane of a search needs other coefficients, so the
 vectors here run along the last axis of the table.
@@ -13,6 +13,7 @@ from sce_torch.kernels.lanes import call, intrinsic, shuffle
 
 _QUAD = ir.VectorType(ir.FloatType(), 4)
 _INDEX = ir.IntType(64)
+_TRIPLES = types.UniTuple(types.int64, 3), types.UniTuple(types.float32, 3)
 
 
 class _Quads:
@@ -21,9 +22,22 @@ class _Quads:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
 
+    def pointer(self, data: Any, offset: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(data, [offset]), _QUAD.as_pointer())
+
     def load(self, data: Any, offset: Any) -> Any:
-        pointer = self.builder.bitcast(self.builder.gep(data, [offset]), _QUAD.as_pointer())
-        return self.builder.load(pointer, typ=_QUAD, align=4)
+        return self.builder.load(self.pointer(data, offset), typ=_QUAD, align=4)
+
+    def repeat(self, scalar: Any) -> Any:
+        return self.spread(self.builder.insert_element(_QUAD(ir.Undefined), scalar, ir.IntType(32)(0)))[0]
+
+    def lines(self, table: Any, corner: Any) -> list[list[Any]]:
+        """The offsets of the sixteen lines of four coefficients at `corner`."""
+        add, mul = self.builder.add, self.builder.mul
+        row = self.builder.extract_value(table.shape, 2)
+        slab = mul(row, self.builder.extract_value(table.shape, 1))
+        starts = [add(corner, mul(slab, _INDEX(i))) for i in range(4)]
+        return [[add(start, mul(row, _INDEX(j))) for j in range(4)] for start in starts]
 
     def spread(self, quad: Any) -> list[Any]:
         return [shuffle(self.builder, quad, quad, [k] * 4) for k in range(4)]
@@ -50,7 +64,7 @@ class _Quads:
         """The four B-splines of a cell and their slopes, by Horner's rule."""
         start = self.builder.mul(cell, _INDEX(16))
         a, b, c, d = (self.load(pieces, self.builder.add(start, _INDEX(4 * k))) for k in range(4))
-        t = self.spread(self.builder.insert_element(_QUAD(ir.Undefined), distance, ir.IntType(32)(0)))[0]
+        t = self.repeat(distance)
         square = self.fma(d, t, c)
         linear = self.fma(square, t, b)
         return self.fma(linear, t, a), self.fma(self.fma(d, t, square), t, linear)
@@ -69,14 +83,9 @@ def tricubic(_: Any, coefficients: Any, corner: Any, pieces: Any, cells: Any, di
         (x, dx), (y, dy), (z, dz) = (
             quads.basis(powers.data, part(args[3], k), part(args[4], k)) for k in range(3)
         )
-        row = part(table.shape, 2)
-        slab = builder.mul(row, part(table.shape, 1))
         y, dy, plain, sloped = quads.spread(y), quads.spread(dy), [], []
-        for i in range(4):
-            start = builder.add(args[1], builder.mul(slab, _INDEX(i)))
-            lines = [
-                quads.load(table.data, builder.add(start, builder.mul(row, _INDEX(j)))) for j in range(4)
-            ]
+        for offsets in quads.lines(table, args[1]):
+            lines = [quads.load(table.data, offset) for offset in offsets]
             plain.append(quads.dot(y, lines))
             sloped.append(quads.dot(dy, lines))
         x, dx = quads.spread(x), quads.spread(dx)
@@ -86,5 +95,22 @@ def tricubic(_: Any, coefficients: Any, corner: Any, pieces: Any, cells: Any, di
         results = [builder.extract_element(sums, ir.IntType(32)(k)) for k in range(4)]
         return context.make_tuple(builder, signature.return_type, results)
 
-    triples = types.UniTuple(types.int64, 3), types.UniTuple(types.float32, 3)
-    return types.UniTuple(types.float32, 4)(coefficients, types.int64, pieces, *triples), generate
+    return types.UniTuple(types.float32, 4)(coefficients, types.int64, pieces, *_TRIPLES), generate
+
+
+@intrinsic
+def add_moments(_: Any, moments: Any, corner: Any, pieces: Any, cells: Any, distances: Any, weight: Any) -> Any:
+    """Add `weight` times each of the 64 B-splines at a point. The arguments are those of `tricubic`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table, powers = (context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 2))
+        quads, part = _Quads(builder), builder.extract_value
+        x, y, z = (quads.basis(powers.data, part(args[3], k), part(args[4], k))[0] for k in range(3))
+        z = builder.fmul(z, quads.repeat(args[5]))
+        plane = [builder.fmul(factor, z) for factor in quads.spread(y)]
+        for factor, offsets in zip(quads.spread(x), quads.lines(table, args[1])):
+            totals = [quads.fma(factor, line, quads.load(table.data, at)) for line, at in zip(plane, offsets)]
+            for total, offset in zip(totals, offsets):
+                builder.store(total, quads.pointer(table.data, offset), align=4)
+
+    return types.void(moments, types.int64, pieces, *_TRIPLES, types.float32), generate

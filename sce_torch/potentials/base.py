@@ -76,6 +76,15 @@ class Potential(nn.Module):
         """This potential without its taper, if it has one."""
         return self
 
+    @property
+    def unsplined(self) -> "Potential":
+        """This potential without the flow's spline, if it has one: what an ascent trains."""
+        return self
+
+    def taper_at(self, x: Tensor) -> Tensor | float:
+        """v over that of `bare`, at points (..., dim)."""
+        return 1.0
+
     def hidden_parameters(self) -> list[Tensor]:
         return [getattr(self, name) for name in self.hidden]
 

@@ -103,6 +103,9 @@ class Tapered(Potential):
         slope = (factor * slope / (STEP * (1 + s * s).sqrt()))[..., None]
         return factor, slope if x.shape[-1] == 1 else slope * x / s[..., None]
 
+    def taper_at(self, x: Tensor) -> Tensor:
+        return self._factor(x)[0]
+
     def forward(self, x: Tensor) -> Tensor:
         return self._factor(x)[0] * self.inner(x)
 

@@ -1,0 +1,221 @@
+"""Cooling many configurations together, while a penalty holds their density at rho and teaches v.
+
+v keeps a share of the penalty's potential at each step: an augmented Lagrangian. Configurations meet only
+in their moments, so threads and ranks each take some of them, and sum one array a step.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from sce_torch.arrays import Array
+from sce_torch.flow.penalty import Penalty
+from sce_torch.geometry.grid import Grid
+from sce_torch.geometry.space import SpaceProblem
+from sce_torch.interactions import Coulomb
+from sce_torch.kernels import dynamics
+from sce_torch.kernels.fields import with_scratch
+from sce_torch.kernels.forms import ABSENT, in_space
+from sce_torch.kernels.lanes import LANES, rows
+from sce_torch.potentials.base import to_numpy
+from sce_torch.potentials.splined import Splined
+from sce_torch.ranks import Ranks
+from sce_torch.threads import thread_count, thread_map
+
+NOISE_ROWS = 2048  # of random kicks, from which each block takes a stretch; they stay in the cache
+
+
+@dataclass(frozen=True)
+class Cooling:
+    """The dynamics of one stage. Temperatures are in units of `SpaceProblem.hole_energy`.
+
+    Attributes:
+        hot: The first temperature.
+        cold: The last one, after which there is no noise.
+        step: The squared time step, in units of an electron's own period.
+        keep: The share of the speed that friction leaves at each step.
+        quiet: The last share of the steps, which has no noise.
+        settled: The last share of those, with the friction `settling`, over which v is averaged.
+        penalty: The strength of the penalty: 1 pushes a surplus out in about a step.
+        learning: The share of the penalty's potential that v keeps.
+        fewest: Electrons that an empty B-spline counts as having.
+        stride: The longest step, in distances to the nearest neighbour.
+        regain: Steps between two measurements of the penalty's gains.
+    """
+
+    hot: float
+    cold: float
+    step: float = 0.5
+    keep: float = 0.97
+    quiet: float = 0.15
+    settled: float = 0.1
+    settling: float = 0.8
+    penalty: float = 1.0
+    learning: float = 0.03
+    fewest: float = 10.0
+    stride: float = 0.33
+    lightest: float = 0.01
+    regain: int = 32
+
+    def temperature(self, done: float) -> float:
+        """When this share of the steps is done."""
+        warm = done / (1 - self.quiet)
+        return self.hot * (self.cold / self.hot) ** warm if warm < 1 else 0.0
+
+
+def _blocks(x: Array) -> Any:
+    """(K, N, dim) -> (K / LANES, 3 N, LANES)."""
+    count, n, _ = x.shape
+    blocks = rows(count // LANES, 3 * n, dtype=np.float32)
+    blocks.reshape(-1, 3, n, LANES)[:] = in_space(x).reshape(-1, LANES, n, 3).transpose(0, 3, 2, 1)
+    return blocks
+
+
+def _configurations(blocks: Any, dim: int) -> Any:
+    n = blocks.shape[1] // 3
+    return blocks.reshape(-1, 3, n, LANES).transpose(0, 3, 2, 1).reshape(-1, n, 3)[..., :dim]
+
+
+def _parts(length: int) -> list[slice]:
+    edges = np.linspace(0, length, min(thread_count(), max(length, 1)) + 1).astype(int)
+    return [slice(*ends) for ends in zip(edges, edges[1:])]
+
+
+def moments_of(grid: Grid, points: Array, weights: Array) -> Any:
+    """Of all B-splines, for weighted points (M, dim) that stand for their images under the symmetry."""
+    total = grid.tied(np.zeros(grid.shape, np.float32))
+    table = np.column_stack([in_space(points), weights / len(grid.frames)])
+    table = _blocks_of_rows(np.pad(table, [(0, -len(table) % LANES), (0, 0)]))
+    form = grid.form(total)
+
+    def work(part: slice) -> Any:
+        moments = np.zeros_like(total)
+        for k in range(len(grid.frames)):
+            dynamics.deposit(with_scratch(form._replace(frames=form.frames[k:])), table[part], moments)
+        return moments
+
+    return sum(thread_map(work, _parts(len(table))))
+
+
+def _blocks_of_rows(table: Array) -> Any:
+    return np.ascontiguousarray(table.reshape(-1, LANES, table.shape[1]).mT, np.float32)
+
+
+class Swarm(NamedTuple):
+    """All that the next step depends on. Arrays are float32."""
+
+    x: Any  # (K, N, dim), with an absent electron last; K is a multiple of `LANES`
+    speed: Any
+    target: Any  # rho's moments, for one electron
+    learnt: Any  # the spline's coefficients
+    push: Any  # by how much the penalty lowers them at present
+    mean: Any  # the sum of the two, averaged over the last steps
+    gains: list[Any]
+    steps: int  # that were taken
+    averaged: int
+
+    @classmethod
+    def at_rest(cls, x: Array, potential: Splined, target: Any) -> "Swarm":
+        learnt, x = to_numpy(potential.spline).astype(np.float32), x.astype(np.float32)
+        return cls(x, np.zeros_like(x), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0)
+
+
+class Dynamics:
+    """Advances this rank's share of a swarm, in the grid and around the network of `potential`."""
+
+    def __init__(
+        self, problem: SpaceProblem, potential: Splined, swarm: Swarm, cooling: Cooling, ranks: Ranks
+    ) -> None:
+        self.problem, self.cooling, self.ranks, self.start = problem, cooling, ranks, swarm
+        self.penalty = Penalty(potential.grid)
+        self.reach = float(potential.radii[0])
+        self.learnt, self.push, self.mean = swarm.learnt.copy(), swarm.push.copy(), swarm.mean.copy()
+        self.gains, self.steps, self.averaged = swarm.gains, swarm.steps, swarm.averaged
+        field = potential.field(problem, frames=1)
+        self.field = field._replace(spline=field.spline._replace(coefficients=self.learnt - self.push))
+        absent = problem.count.absent(swarm.x[:, -1])
+        self.target = swarm.target * np.float32(swarm.x[..., 0].size - absent.sum())
+        present = (~absent).reshape(-1, LANES)[ranks.share].astype(np.float32)
+        x, speed = (self._own(array) for array in (swarm.x, swarm.speed))
+        x[:, problem.electrons - 1 :: problem.electrons] *= present[:, None]
+        x[:, problem.electrons - 1] += dynamics.PARKED * (1 - present)
+        self.blocks = dynamics.Blocks(x, speed, present, np.zeros(present.shape))
+        self.noise = rows(NOISE_ROWS + x.shape[1], dtype=np.float32)
+        self.noise[:] = np.random.default_rng(0).standard_normal(self.noise.shape)
+        self.parts = _parts(len(x))
+        self.sums = np.zeros((len(self.parts), 2, *self.learnt.shape), np.float32)
+
+    def _own(self, array: Array) -> Any:
+        blocks = array.reshape(-1, LANES, *array.shape[1:])[self.ranks.share]
+        return _blocks(blocks.reshape(-1, *array.shape[1:]))
+
+    def _whole(self, blocks: Any) -> Any:
+        whole = np.empty_like(self.start.x).reshape(-1, LANES, *self.start.x.shape[1:])
+        for k, part in enumerate(self.ranks.gather(_configurations(blocks, self.problem.dim))):
+            whole[k :: self.ranks.count] = part.reshape(-1, *whole.shape[1:])
+        return whole.reshape(self.start.x.shape)
+
+    def swarm(self) -> Swarm:
+        """The present state, with the configurations of all ranks."""
+        x = np.where(self.problem.count.absent(self.start.x)[..., None], ABSENT, self._whole(self.blocks.x))
+        arrays = self.learnt.copy(), self.push.copy(), self.mean.copy()
+        speed = self._whole(self.blocks.speed)
+        return Swarm(x, speed, self.start.target, *arrays, self.gains, self.steps, self.averaged)
+
+    def mean_slack(self) -> float:
+        """Of c - sum v with the learnt v, before the last step."""
+        pushed = float(np.vdot(self.push, self.target)) / len(self.start.x)
+        return self.ranks.total(self.blocks.slack.sum()) / len(self.start.x) - pushed
+
+    def _moved(self, motion: dynamics.Motion, kinds: int, rng: np.random.Generator) -> Any:
+        """Move the electrons; returns their moments, and those of 1 / mass if `kinds` is 2."""
+        draws = rng.integers(NOISE_ROWS, size=len(self.blocks.x))
+        pair, n = self.problem.interaction._compiled(), self.problem.electrons
+
+        def work(k: int) -> None:
+            part, sums = self.parts[k], self.sums[k, :kinds]
+            sums.fill(0)
+            blocks = dynamics.Blocks(*(array[part] for array in self.blocks))
+            field = with_scratch(self.field)
+            dynamics.advance(field, pair, motion, dynamics.workspace(n), blocks, self.noise, draws[part], sums)
+
+        thread_map(work, range(len(self.parts)))
+        total = self.sums[0, :kinds]
+        for sums in self.sums[1:]:
+            total += sums[:kinds]
+        if self.ranks.count > 1:
+            total[:] = to_numpy(self.ranks.sum(torch.from_numpy(total).to(self.ranks.device)))
+        return total
+
+    def step(self, done: float, key: tuple[int, ...]) -> None:
+        """One step, when the share `done` of the cooling is over."""
+        cooling, interaction = self.cooling, self.problem.interaction
+        settled = done >= 1 - cooling.settled
+        keep = cooling.settling if settled else cooling.keep
+        heat = cooling.temperature(done) * self.problem.hole_energy
+        motion = dynamics.Motion(
+            cooling.step,
+            keep,
+            ((1 - keep * keep) * heat) ** 0.5,
+            cooling.lightest,
+            cooling.stride,
+            self.reach,
+            float(interaction.softening),
+            not isinstance(interaction, Coulomb),
+        )
+        regain = self.steps % cooling.regain == 0
+        sums = self._moved(motion, 1 + regain, self.ranks.generator(*key, self.steps))
+        if regain:
+            gains = self.penalty.gains(*sums, self.target, cooling.fewest)
+            self.gains = [gain * np.float32(cooling.penalty) for gain in gains]
+        np.subtract(sums[0], self.target, out=self.push)
+        self.penalty.response(self.push, self.gains)
+        coefficients = self.field.spline.coefficients
+        self.learnt -= np.multiply(self.push, np.float32(cooling.learning), out=coefficients)
+        np.subtract(self.learnt, self.push, out=coefficients)
+        self.steps += 1
+        if settled:
+            self.averaged += 1
+            self.mean += (coefficients - self.mean) / np.float32(self.averaged)
