@@ -24,7 +24,7 @@ from sce_torch.hartree import hartree_potential
 from sce_torch.interactions import Coulomb
 from sce_torch.solver.state import Solution
 
-FORMAT_VERSION = 2  # of result.json and of checkpoints
+FORMAT_VERSION = 3  # of result.json and of checkpoints
 SEARCH_ROUNDS = 16  # restarts, as in an audit
 SEARCH_BATCH = 2**14  # points at a time
 FEWEST_STARTS = 64  # a few points get copies, and so more restarts, at no cost in time

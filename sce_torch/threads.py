@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import torch
 
+from sce_torch.ranks import Ranks
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -31,3 +33,9 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return list(pool.map(function, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # an interrupt must not wait for the rest
+
+
+def shared_map(function: Callable[[T], R], items: Sequence[T], ranks: Ranks) -> list[R]:
+    """Over the threads of all ranks. Every rank gets all results, in order."""
+    parts = ranks.gather(thread_map(function, items[ranks.share]))
+    return [parts[k % ranks.count][k // ranks.count] for k in range(len(items))]

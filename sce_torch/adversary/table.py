@@ -24,7 +24,6 @@ REACH = 200.0  # beyond this, v is taken as its tail
 MOST_POINTS = 3_000_000  # evaluations for one table; beyond it the spacing gives way
 
 
-
 def _march(places: Array, spacings: Array, start: float, sign: int) -> list[float]:
     """Knots from `start` outwards, as close as each of `places` asks."""
     knots = [start]

@@ -35,7 +35,8 @@ TABLE_ERROR = 0.02
 
 class Step(NamedTuple):
     value: float  # the training value: an estimate, never a bound
-    found_lower: float | None  # the share of restarts that beat the best known minimum; None in annealing
+    found_lower: float | None  # the share of restarts that beat the best known minimum; None in the flow
+    done: float = 0.0  # the share of a pass of the flow
 
 
 @dataclass

@@ -13,6 +13,7 @@ import numpy as np
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import FINISH, Adversary
+from sce_torch.adversary.pairs import set_best_price
 from sce_torch.adversary.search import FreeSearch, PinnedSearch, relax
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
@@ -86,6 +87,16 @@ def exact_slack(problem: Problem, potential: Potential, x: Array) -> Array:
 def exact_level(problem: Problem, potential: Potential, x: Array) -> Array:
     """What a node minimises, in full precision; for a whole count, the slack itself."""
     return problem.count.level(exact_slack(problem, potential, x), x, float(potential.prices.sum()))
+
+
+def set_price(problem: Problem, potential: Potential, x: Array) -> None:
+    """That of a vacancy, so that neither count is the cheaper everywhere among the configurations x."""
+    if problem.profile and problem.pairing < 1:
+        set_best_price(problem.profile, potential)
+    elif problem.count.vacancy and problem.electrons > 1:
+        slack, short = exact_slack(problem, potential, x), problem.count.short(x)
+        typical = (float(np.median(slack[rows] if rows.any() else slack)) for rows in (short, ~short))
+        potential.prices.fill_(problem.count.fair_price(*typical))
 
 
 def _table_allowance(problem: Problem, potential: Potential, x: Array, errors: Array, ranks: Ranks) -> float:

@@ -33,6 +33,11 @@ class Bracket:
         return self.upper - self.lower
 
     @property
+    def extent(self) -> float:
+        """The width with both errors, which a tolerance must cover. Bounds that cross are that far apart."""
+        return abs(self.width) + self.lower_error + self.upper_error
+
+    @property
     def gap(self) -> float:
         return self.width / self.upper if self.upper else 0.0
 

@@ -5,19 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sce_torch.arrays import Array
-from sce_torch.densities.symmetry import Symmetry
-
 # These are set on spherical densities solved in 3D (docs/method.md).
-BEND = 100.0  # b / a: the two terms of the excess are alike in a plan of a thousand configurations
-# With a symmetry a plan has fewer configurations for its spacing, and bends more:
-AXIAL_BEND = 4.0  # by this factor about an axis,
-GROUP_BEND = 1 / 6  # and else by this power of the group's order
-BEND_ERROR = 0.5  # of the second term
-SCATTER = 0.02  # of its excess: how far the finest plan is off the law, beyond its sampling error
-LAW_ERROR = 0.08  # of the distance extrapolated: by how much the law itself may be off
-CALIBRATED_UP_TO = 18  # electrons; beyond, that share grows as the root of the count
-FROZEN_ERROR = 0.5  # of that distance: the disorder that stays in every plan, if the sweeps stop growing
+DISORDER = 0.6, 0.5  # times the spread of the slack: what disorder adds to the flow's cost, and its error
+LOOSENESS = 1.0, 1.0  # times the last grid's rise in cost: what finer grids would add, and its error
 POSTERIOR_POINTS = 2001
 
 
@@ -26,27 +16,15 @@ class Estimate(NamedTuple):
     error: float
 
 
-def extrapolate(
-    spacing: Array, costs: Array, errors: Array, electrons: int, symmetry: Symmetry, skipped: float = 0.0
-) -> Estimate | None:
-    """V from plans of ever finer samples and slower cooling; None if they show no trend.
+def flow_estimate(costs: list[float], spread: float) -> Estimate:
+    """V from the costs of the flow's configurations on ever finer grids, and the last spread of their slack.
 
-    The excess of a plan is a s + b s^2, for the squared spacing s of its points (`ladder.spacing_of`).
-    b / a is known roughly, and three plans or more refine it. Coarser plans follow the law less well.
-    `skipped` is the share of the sweeps that the law asks for and the finest plan did not get.
+    A grid holds the density loosely, which makes the cost too low. Disorder makes it too high, and shows in
+    the slack, which would be the same for all configurations of the best plan.
     """
-    more = len(symmetry.operations) ** GROUP_BEND if symmetry.axis is None else AXIAL_BEND
-    s, bend = spacing / spacing.min(), more * BEND * spacing.min()
-    shape = s + bend * s**2
-    slope = (costs[-2] - costs[-1]) / (shape[-2] - shape[-1]) if len(s) > 1 and s[-2] > s[-1] else 0.0
-    if not slope > 0:
-        return None
-    noise, prior = np.hypot(errors, SCATTER * slope * shape * s), BEND_ERROR * slope * bend
-    design = np.vstack([np.stack([s**0, shape, s**2], 1) / noise[:, None], [0, 0, 1 / prior]])
-    inverse = np.linalg.pinv(design)
-    value = costs[-1] + inverse[0, :-1] @ ((costs - costs[-1]) / noise)
-    law = math.hypot(LAW_ERROR * max(1.0, electrons / CALIBRATED_UP_TO) ** 0.5, FROZEN_ERROR * skipped)
-    return Estimate(float(value), math.hypot(np.linalg.norm(inverse[0]), law * (costs[-1] - value)))
+    rise = costs[-1] - costs[-2]
+    value = costs[-1] + LOOSENESS[0] * max(rise, 0) - DISORDER[0] * spread
+    return Estimate(value, math.hypot(LOOSENESS[1] * rise, DISORDER[1] * spread))
 
 
 def within(lower: float, upper: float, error: float, guess: Estimate | None = None) -> Estimate:

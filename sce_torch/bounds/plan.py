@@ -1,9 +1,19 @@
 """A transport plan: weighted configurations whose one-electron density is rho."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from sce_torch.arrays import Array
+from sce_torch.bounds.audit import exact_slack, linear_term
 from sce_torch.bounds.estimate import Estimate
+from sce_torch.geometry.base import Problem
+from sce_torch.potentials.base import Potential
+from sce_torch.ranks import Ranks
+
+PRICED = 2**19  # electrons: their mean has an error of about a hundredth of the plan's excess
 
 
 @dataclass(frozen=True)
@@ -14,4 +24,26 @@ class Plan:
     weights: Array  # (K,), summing to 1
     cost: float  # the upper bound
     error: float
-    limit: Estimate | None = None  # of the cost for ever finer samples, if it is sampled
+    limit: Estimate | None = None  # of V, by the flow that made it
+
+
+class Price(NamedTuple):
+    cost: float
+    error: float
+    spread: float  # of the configurations' slack
+
+
+def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electrons: int = PRICED) -> Price:
+    """The cost of configurations of equal weight in a random order, from the first so many electrons.
+
+    It is int v rho plus the mean of c - sum v, for any v. That has far less noise than the mean of c.
+    """
+    x = x[: max(electrons // problem.electrons, 128)]
+    linear, linear_error = linear_term(problem, potential, ranks)
+    parts = np.array_split(x, ranks.count)
+    slack = np.concatenate(ranks.gather(exact_slack(problem, potential, parts[ranks.index])))
+    if 0 < (short := problem.count.short(x)).sum() < len(x):  # each count by its exact share
+        slack -= (slack[short].mean() - slack[~short].mean()) * (short - problem.count.vacancy)
+    cost, spread = linear + float(slack.mean()), float(slack.std())
+    error = math.hypot(spread / math.sqrt(len(x)), linear_error) + problem.symmetry.defect * cost
+    return Price(cost, error, spread)

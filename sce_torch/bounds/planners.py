@@ -8,10 +8,10 @@ import numpy as np
 
 from sce_torch.adversary.starts import recounted
 from sce_torch.arrays import Array, Mask
-from sce_torch.bounds.audit import Audit, exact_slack, linear_term
+from sce_torch.bounds.annealing import first_count
+from sce_torch.bounds.audit import Audit, exact_slack
 from sce_torch.bounds.comotion import arrange, comotion_plan
-from sce_torch.bounds.ladder import Ladder, first_count
-from sce_torch.bounds.plan import Plan
+from sce_torch.bounds.plan import Plan, price
 from sce_torch.bounds.weighted import weighted_plan
 from sce_torch.geometry.base import Problem
 from sce_torch.kernels.forms import ABSENT
@@ -25,8 +25,8 @@ OUTER, OUTER_COPIES, OUTER_REACH = (
     8,
     300.0,
 )  # the outermost of those, moved out up to so many times as far
-POINT_BYTES = 1000  # that a point of an annealed plan needs, with the sample that it is drawn from
-MOST_POINTS = 2**21
+POINT_BYTES = 400  # that a point of a plan needs, with the sample that it is drawn from
+MOST_POINTS = 2_500_000  # with these a run stays under 2 GB
 
 
 class Sketch(NamedTuple):
@@ -42,8 +42,8 @@ class Evidence(NamedTuple):
 
     potential: Potential
     pool: Array
-    audit: Audit | None  # of that potential
-    ladder: Ladder
+    audit: Audit  # of that potential
+    sampled: Array | None  # the configurations of a plan on a sample, where the geometry has such
     size: int  # `Sizes.plan`
     precision: float  # an energy: gains far below it do not matter
 
@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
 class Planner(ABC):
     problem: Any
     ranks: Ranks
-    annealed: ClassVar[bool] = False  # the plan is improved in cycles of its own, and not with the potential
+    sampled: ClassVar[bool] = False  # the plan holds a sample, and the flow improves it in turns of its own
 
     def first_size(self) -> int:
         return 256
@@ -64,7 +64,7 @@ class Planner(ABC):
         """A first guess of the time that `plan` takes, from that of one restart at one node."""
         return 0.1
 
-    def sketch(self, ladder: Ladder, knots: int, rng: np.random.Generator) -> Sketch:
+    def sketch(self, sampled: Array | None, knots: int, rng: np.random.Generator) -> Sketch:
         """Along one coordinate: the co-motion configuration of each of many knots, the far ones included."""
         problem = self.problem
         x = arrange(
@@ -96,7 +96,6 @@ class WeightedPlanner(Planner):
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
         """Each rank makes a whole plan from its own configurations, and the cheapest stands."""
         problem, found = self.problem, evidence.audit
-        assert found is not None
         x = np.concatenate([evidence.pool, found.x, found.others])
         if problem.count.vacancy:  # so that neither count is missing
             x = np.concatenate(
@@ -114,10 +113,10 @@ class WeightedPlanner(Planner):
         return replace(plan, x=x, weights=weights)
 
 
-class AnnealedPlanner(Planner):
+class SampledPlanner(Planner):
     """Its size is the number of configurations of the finest plan."""
 
-    annealed = True
+    sampled = True
 
     def first_size(self) -> int:
         return first_count(self.problem)
@@ -125,8 +124,9 @@ class AnnealedPlanner(Planner):
     def most_size(self, spare_bytes: float) -> int:
         return int(min(spare_bytes / POINT_BYTES, MOST_POINTS) / self.problem.electrons)
 
-    def sketch(self, ladder: Ladder, knots: int, rng: np.random.Generator) -> Sketch:
-        plan, n = ladder.rungs[-1], self.problem.electrons
+    def sketch(self, sampled: Array | None, knots: int, rng: np.random.Generator) -> Sketch:
+        assert sampled is not None
+        plan, n = sampled, self.problem.electrons
         present = np.flatnonzero(~self.problem.count.absent(plan))
         owner, label = np.divmod(present[rng.permutation(len(present))[:START_POINTS]], n)
         x = plan[owner[:, None], (label[:, None] + np.arange(n)) % n]
@@ -135,9 +135,10 @@ class AnnealedPlanner(Planner):
         return Sketch(plan, np.concatenate([x, edge]), np.arange(len(x) + len(edge)) >= len(x))
 
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
-        problem, potential, found = self.problem, evidence.potential, evidence.audit
-        linear = (found.linear, found.linear_error) if found else linear_term(problem, potential, self.ranks)
-        return evidence.ladder.plan(problem, potential, linear, self.ranks)
+        x = evidence.sampled
+        assert x is not None
+        found = price(self.problem, evidence.potential, x, self.ranks)
+        return Plan(x, np.full(len(x), 1 / len(x)), found.cost, found.error)
 
 
 class LoneElectronPlanner(Planner):
@@ -157,8 +158,8 @@ PLANNERS: dict[str, type[Planner]] = {
     "line": WeightedPlanner,
     "disc": WeightedPlanner,
     "sphere": WeightedPlanner,
-    "plane": AnnealedPlanner,
-    "space": AnnealedPlanner,
+    "plane": SampledPlanner,
+    "space": SampledPlanner,
 }
 
 

@@ -14,6 +14,11 @@ def stratify(points: Array, weights: Array, count: int, rng: np.random.Generator
     Every cell has its own random offset: a shared one would shift all points alike.
     """
     order, _ = kd_order(np.ascontiguousarray(points), max(1, len(points) // (2 * count)), 0.5, True)
+    return drawn_along(order, weights, count, rng)
+
+
+def drawn_along(order: Indices, weights: Array, count: int, rng: np.random.Generator) -> Indices:
+    """One point from each of `count` stretches of equal weight along `order`."""
     ticks = (np.arange(count) + rng.random(count)) / count
     return order[np.searchsorted(weights[order].cumsum()[:-1], ticks * weights.sum())]
 

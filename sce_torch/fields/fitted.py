@@ -4,6 +4,7 @@ Least squares keep the mean, so rho S / 2 integrates to the plan's cost. Pinned 
 gather on a few families, whose partners do not reproduce rho. They serve only outside the density.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,10 @@ from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import gram
 from sce_torch.ascent.refit import pair_field
 from sce_torch.bounds.audit import exact_slack
-from sce_torch.bounds.ladder import FEWEST_CONFIGURATIONS, Ladder, spacing_of
 from sce_torch.config.potentials import GridConfig, NeuralConfig
 from sce_torch.geometry.space import SpaceProblem
 from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import CHUNK, to_numpy
-from sce_torch.ranks import Ranks
 from sce_torch.solver.state import Solution
 
 KNOTS, UNITS = 96, 160  # of the functions: along one coordinate, and otherwise
@@ -30,7 +29,7 @@ FARTHEST = 8  # of those, whose least slack is that at infinity
 THIN = 3e-4  # of the electrons lie where the fit to the far nodes takes over
 FARTHEST_WEIGHT = 1e4  # in that fit a node's weight grows as r^2, up to this
 RIDGE = 1e-9
-COARSER, LEAST_COARSER = 8, 3  # a sampled plan is extrapolated with one that has so many times fewer points
+MOST_POINTS = 2**19  # of a sampled plan, which stands in a random order
 
 
 class Sample(NamedTuple):
@@ -50,15 +49,20 @@ def _solved(sums: Tensor) -> Tensor:
 class Fitted:
     def __init__(self, solution: Solution) -> None:
         problem, plan, rng = solution.problem, solution.plan, np.random.default_rng(0)
+        if isinstance(problem, SpaceProblem):
+            kept = slice(MOST_POINTS // problem.electrons)
+            plan = replace(plan, x=plan.x[kept], weights=plan.weights[kept] / plan.weights[kept].sum())
+            solution = replace(solution, plan=plan)
         self.problem, self.potential = problem, solution.potential
         form = GridConfig(kind="grid", knots=KNOTS) if problem.profile else NeuralConfig(width=UNITS)
         self.bases = [build_potential(problem, form, rng)]
         if problem.profile is None and self.potential.kind == "neural":  # its units know the shells
-            self.bases.append(self.potential)
+            self.bases.append(self.potential.unsplined)
         far, self.shift = self._outside(solution, rng)
         inside, outside = self._sums(self._inside(plan.x, plan.weights)), self._sums(far)
         self.inner = self.outer = _solved(inside + FAR_MASS * outside)
         self.thin = 1e-300
+        self.scale = 1.0
         if not isinstance(problem, SpaceProblem):
             return
         # A sample is sparse in the tails, where a second fit follows the far nodes instead.
@@ -66,15 +70,8 @@ class Fitted:
         self.outer = _solved(inside + self._sums(far._replace(weights=far.weights * growth)))
         points, weights = problem.quadrature(0)
         self.thin += np.quantile(self._density(points), THIN, weights=np.abs(weights), method="inverted_cdf")
-        count = max(len(plan.x) // COARSER, FEWEST_CONFIGURATIONS)
-        if plan.limit is not None and LEAST_COARSER * count <= len(plan.x):
-            # The excess of a sampled plan is proportional to its squared spacing, at each point as in all.
-            ladder = Ladder().begun(problem, count, (0,))
-            while ladder.annealing is not None:
-                ladder = ladder.advanced(problem, Ranks(), (0,))
-            coarse = self._sums(self._inside(ladder.rungs[0], np.full(count, 1 / count)))
-            ratio = spacing_of(problem, count) / spacing_of(problem, len(plan.x))
-            self.inner = self.inner + (self.inner - _solved(coarse + FAR_MASS * outside)) / (ratio - 1)
+        # A sampled plan lies above V by the spacing of its points, and so does S, in proportion.
+        self.scale = solution.bracket.estimate / solution.bracket.upper
 
     def _density(self, points: Array) -> Array:
         return self.problem.density(self.problem.outward(points))
@@ -131,4 +128,4 @@ class Fitted:
         inner, outer = torch.cat([self._features(part) @ both for part in x.split(CHUNK)]).chunk(2, 1)
         share = self.problem.tensor(self.thin / (self.thin + self._density(points)))[:, None]
         v, repulsion = to_numpy(self.potential.values(x)[:, None] + inner.lerp(outer, share)).T
-        return v, repulsion
+        return v, self.scale * repulsion

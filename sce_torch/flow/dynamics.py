@@ -42,21 +42,22 @@ class Cooling:
         learning: The share of the penalty's potential that v keeps.
         fewest: Electrons that an empty B-spline counts as having.
         stride: The longest step, in distances to the nearest neighbour.
+        lightest: The least mass, over that which one neighbour gives at the edge of a large hole.
         regain: Steps between two measurements of the penalty's gains.
     """
 
     hot: float
     cold: float
-    step: float = 0.5
-    keep: float = 0.97
+    step: float
+    keep: float
+    learning: float
     quiet: float = 0.15
     settled: float = 0.1
     settling: float = 0.8
     penalty: float = 1.0
-    learning: float = 0.03
-    fewest: float = 10.0
+    fewest: float = 15.0
     stride: float = 0.33
-    lightest: float = 0.01
+    lightest: float = 0.1
     regain: int = 32
 
     def temperature(self, done: float) -> float:
@@ -118,7 +119,7 @@ class Swarm(NamedTuple):
 
     @classmethod
     def at_rest(cls, x: Array, potential: Splined, target: Any) -> "Swarm":
-        learnt, x = to_numpy(potential.spline).astype(np.float32), x.astype(np.float32)
+        learnt, x = potential.coefficients().astype(np.float32), x.astype(np.float32)
         return cls(x, np.zeros_like(x), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0)
 
 
@@ -144,6 +145,9 @@ class Dynamics:
         self.blocks = dynamics.Blocks(x, speed, present, np.zeros(present.shape))
         self.noise = rows(NOISE_ROWS + x.shape[1], dtype=np.float32)
         self.noise[:] = np.random.default_rng(0).standard_normal(self.noise.shape)
+        self.lightest = cooling.lightest / float(np.quantile(problem.hole_radii, 0.75)) ** 3
+        points, weights = map(problem.tensor, problem.quadrature(0))
+        self.outer = problem.count.mean * float(weights @ potential.outer(points))
         self.parts = _parts(len(x))
         self.sums = np.zeros((len(self.parts), 2, *self.learnt.shape), np.float32)
 
@@ -164,10 +168,11 @@ class Dynamics:
         speed = self._whole(self.blocks.speed)
         return Swarm(x, speed, self.start.target, *arrays, self.gains, self.steps, self.averaged)
 
-    def mean_slack(self) -> float:
-        """Of c - sum v with the learnt v, before the last step."""
-        pushed = float(np.vdot(self.push, self.target)) / len(self.start.x)
-        return self.ranks.total(self.blocks.slack.sum()) / len(self.start.x) - pushed
+    def cost(self) -> float:
+        """That of the configurations before the last step, to first order in the error of their density."""
+        coefficients, count = self.field.spline.coefficients, len(self.start.x)
+        spline = float(np.vdot(coefficients.astype(float), self.target))
+        return (self.ranks.total(self.blocks.slack.sum()) + spline) / count + self.outer
 
     def _moved(self, motion: dynamics.Motion, kinds: int, rng: np.random.Generator) -> Any:
         """Move the electrons; returns their moments, and those of 1 / mass if `kinds` is 2."""
@@ -179,7 +184,9 @@ class Dynamics:
             sums.fill(0)
             blocks = dynamics.Blocks(*(array[part] for array in self.blocks))
             field = with_scratch(self.field)
-            dynamics.advance(field, pair, motion, dynamics.workspace(n), blocks, self.noise, draws[part], sums)
+            dynamics.advance(
+                field, pair, motion, dynamics.workspace(n), blocks, self.noise, draws[part], sums
+            )
 
         thread_map(work, range(len(self.parts)))
         total = self.sums[0, :kinds]
@@ -199,7 +206,7 @@ class Dynamics:
             cooling.step,
             keep,
             ((1 - keep * keep) * heat) ** 0.5,
-            cooling.lightest,
+            self.lightest,
             cooling.stride,
             self.reach,
             float(interaction.softening),

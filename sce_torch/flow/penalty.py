@@ -74,7 +74,9 @@ class Penalty:
         for level, grid in reversed(list(enumerate(self.grids))):
             if level < len(self._ups):  # an empty B-spline takes the mobility of the level below
                 mean = self._up(level, mean)
-            mean = np.maximum((sums[level] + mean / 2) / (counts[level] + 0.5), mobility.sum() / moments.sum() / 100)
+            mean = np.maximum(
+                (sums[level] + mean / 2) / (counts[level] + 0.5), mobility.sum() / moments.sum() / 100
+            )
             x, y, z = (axis.widths**-2.0 for axis in grid.axes)
             stiffness = mean * (np.maximum(counts[level], due[level]) + fewest)
             gain = 1 / ((x[:, None, None] + y[:, None] + z) * (stiffness if level else grid.free(stiffness)))

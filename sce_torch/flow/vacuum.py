@@ -16,7 +16,6 @@ from sce_torch.arrays import Array
 from sce_torch.bounds.audit import exact_slack
 from sce_torch.geometry.grid import Grid
 from sce_torch.geometry.space import SpaceProblem
-from sce_torch.potentials.base import to_numpy
 from sce_torch.potentials.splined import Splined
 from sce_torch.ranks import Ranks
 
@@ -29,7 +28,7 @@ class Seal:
     safety: v rises by this many times that depth, since an audit searches longer.
     """
 
-    outside: float = 4.0
+    outside: float = 8.0
     probes: int = 512
     safety: float = 2.0
 
@@ -51,7 +50,9 @@ class Seal:
         """`potential` with no well in the vacuum that is deeper than the flow's configurations x."""
         threshold, rng = self._threshold(problem, len(x)), np.random.default_rng(key)
         starts = x[rng.integers(len(x), size=self.probes)].astype(float)
-        typical = float(np.median(exact_slack(problem, potential, starts)))
+        typical = exact_slack(problem, potential, starts)
+        for rows, _ in problem.count.groups(starts):
+            typical[rows] = np.median(typical[rows])
         radii = np.where(problem.count.absent(starts), 0, np.linalg.norm(starts, axis=-1))
         leaving = (radii * rng.random(radii.shape)).argmax(1)
         starts[np.arange(len(starts)), leaving] = problem.far_nodes(len(starts), rng)
@@ -60,8 +61,10 @@ class Seal:
         present = ~problem.count.absent(minima)
         thin = np.zeros(present.shape)
         thin[present] = problem.density(problem.outward(minima[present])) < threshold
-        depth = ranks.max(np.where(thin.any(1), (typical - slack) / thin.sum(1).clip(1), 0).max())
+        depth = ranks.max(
+            np.where(thin.any(1), (typical[ranks.share] - slack) / thin.sum(1).clip(1), 0).max()
+        )
         if not depth > 0:
             return potential
         step = self._inside(problem, potential.grid, threshold)
-        return potential.with_spline(to_numpy(potential.spline) + self.safety * depth * step)
+        return potential.with_spline(potential.coefficients() + self.safety * depth * step)

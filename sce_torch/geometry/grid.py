@@ -6,7 +6,7 @@ and vanish at the outer ends with two derivatives.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import combinations
 from typing import Self
 
@@ -18,7 +18,8 @@ from scipy.spatial import KDTree
 from sce_torch.arrays import Array
 from sce_torch.densities.symmetry import Symmetry
 from sce_torch.geometry.space import SpaceProblem
-from sce_torch.kernels.forms import Spline, in_space, spline_form
+from sce_torch.kernels.forms import Spline, cubic_pieces, in_space, spline_form
+from sce_torch.threads import thread_map
 
 ALIGNED = 1e-7  # mirrors whose normals are this near to orthogonal are
 
@@ -76,6 +77,11 @@ class Axis:
             padded[:3] = -self.knots[3:0:-1]
         return padded
 
+    @cached_property
+    def pieces(self) -> Array:
+        """See `cubic_pieces`."""
+        return cubic_pieces(self.padded)
+
     @property
     def free(self) -> slice:
         """The coefficients that can be chosen."""
@@ -97,7 +103,9 @@ class Axis:
     @cached_property
     def peaks(self) -> Array:
         """About where each free B-spline is largest: interpolating there is stable."""
-        return np.zeros(1) if self.flat else np.convolve(self.padded[1:-1], np.ones(3) / 3, "valid")[self.free]
+        return (
+            np.zeros(1) if self.flat else np.convolve(self.padded[1:-1], np.ones(3) / 3, "valid")[self.free]
+        )
 
     @cached_property
     def widths(self) -> Array:
@@ -153,7 +161,9 @@ class Grid:
         (x, y, z), frame = (axis.peaks for axis in self.axes), self.frames[0]
         plane = (y[:, None, None] * frame[1] + z[:, None] * frame[2]).reshape(-1, 3)
         slabs = np.array_split(x, min(len(x), 1 + len(x) * len(plane) // 2**17))
-        values = [function((slab[:, None, None] * frame[0] + plane).reshape(-1, 3)) for slab in slabs]
+        values = thread_map(
+            lambda slab: function((slab[:, None, None] * frame[0] + plane).reshape(-1, 3)), slabs
+        )
         return np.concatenate(values).reshape(self.shape)
 
     def interpolate(self, function: Callable[[Array], Array]) -> Array:
@@ -211,7 +221,7 @@ class Spacing:
     charge: float = 0.05
     power: float = 2.0
     root: float = 0.3
-    falloff: float = 1.5
+    falloff: float = 1.4
     edge: float = 2.0
     reach: float = 4.0
     fewest: int = 12
@@ -230,13 +240,26 @@ class Spacing:
         s = np.unique(s.clip(0 if mirrored else -reach, reach))
         s = np.interp(np.linspace(0, len(s) - 1, 512), np.arange(len(s)), s)
         # Gaps between fragments hold no points, but need knots.
-        s = np.union1d(s, (s[:-1] + np.diff(s) * np.array([[0.1], [0.5], [0.9]]))[:, np.diff(s).argsort()[-64:]])
+        s = np.union1d(
+            s, (s[:-1] + np.diff(s) * np.array([[0.1], [0.5], [0.9]]))[:, np.diff(s).argsort()[-64:]]
+        )
         bells = (1 + ((s[:, None] - places) / scales) ** 2) ** (-self.falloff / self.root / 2)
         density = (bells @ scales ** -(self.power + 1) / len(places)) ** self.root
         return s, np.append(0, np.cumsum(np.diff(s) * (density[1:] + density[:-1]) / 2))
 
-    def grids(self, problem: SpaceProblem) -> Callable[[float], Grid]:
-        """A function from a number of cells to the grid with about that many."""
+    def grid(self, problem: SpaceProblem, cells: float) -> Grid:
+        """With about so many cells."""
+        frames, wishes = self._layout(problem)
+        wanted = np.prod([total[-1] for _, total in wishes.values()])
+        axes = [Axis(np.array([-1.0, 1.0]))] * 3
+        for k, (s, total) in wishes.items():
+            count = max(self.fewest, round(total[-1] * (cells / wanted) ** (1 / len(wishes))))
+            axes[k] = Axis(np.interp(np.linspace(0, total[-1], count + 1), total, s))
+        return Grid(frames, tuple(axes))
+
+    @lru_cache(maxsize=1)  # noqa: B019
+    def _layout(self, problem: SpaceProblem) -> tuple[Array, dict[int, tuple[Array, Array]]]:
+        """The frames, and the wishes along each axis that v varies on."""
         axes, mirrored = mirror_axes(problem.symmetry)
         stock, axial = problem.stock, problem.symmetry.axis is not None
         points = problem.symmetry.fold(stock[::4]) if axial else stock[::4]
@@ -246,13 +269,4 @@ class Spacing:
         places, reach = in_space(points) @ axes.T, self.radii(problem)[1]
         varying = (0, 2) if axial else range(problem.dim)
         wishes = {k: self._wishes(places[:, k], scales, mirrored[k], reach) for k in varying}
-        wanted = np.prod([total[-1] for _, total in wishes.values()])
-
-        def grid(cells: float) -> Grid:
-            found = [Axis(np.array([-1.0, 1.0]))] * 3
-            for k, (s, total) in wishes.items():
-                count = max(self.fewest, round(total[-1] * (cells / wanted) ** (1 / len(wishes))))
-                found[k] = Axis(np.interp(np.linspace(0, total[-1], count + 1), total, s))
-            return Grid(_frames(problem.symmetry, axes, mirrored), tuple(found))
-
-        return grid
+        return _frames(problem.symmetry, axes, mirrored), wishes

@@ -36,7 +36,7 @@ class SpaceProblem(Problem):
         nodes_per_unit=6,
         most_nodes=2**15,
         check=AuditSize(512, 1, 2),
-        final=AuditSize(4096, 1, 16),
+        final=AuditSize(2048, 1, 32),
         kept_minima=1,
         first_damping=2.0,  # a long first step opens many new minima, and is rejected
         growth=1.7,  # the best bound rises slowly with the units
@@ -73,11 +73,15 @@ class SpaceProblem(Problem):
         points, weights = self.quadrature(1)
         return weights @ self._controls(self.symmetry.fold(points))
 
+    def weighted_sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Folded points of a quasi-random importance sample, and weights that sum to 1."""
+        points, weights = self.density.sample(count, rng)
+        points = self.symmetry.fold(self.inward(points))
+        return points, calibrate(weights, self._controls(points), self._control_means)
+
     def even_sample(self, count: int, rng: np.random.Generator, surplus: int = 4) -> Array:
         """Folded points of equal weight, spread evenly, each distributed as rho."""
-        points, weights = self.density.sample(1 << (surplus * count - 1).bit_length(), rng)
-        points = self.symmetry.fold(self.inward(points))
-        weights = calibrate(weights, self._controls(points), self._control_means)
+        points, weights = self.weighted_sample(1 << (surplus * count - 1).bit_length(), rng)
         return points[stratify(self.symmetry.chart(points), weights, count, rng)]
 
     def nodes(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -109,9 +113,13 @@ class SpaceProblem(Problem):
 
     @cached_property
     def hole_radii(self) -> Array:
-        """For some points of rho, the radius of the ball around each that holds one electron."""
-        inside = len(self.stock) // max(self.electrons, 2)
-        return np.partition(cdist(self.stock[::32], self.stock), inside, axis=1)[:, inside]
+        """For some points of rho, the radius of a ball that holds one electron.
+
+        It is scaled from the ball that holds half of one, which stays within a distant fragment.
+        """
+        inside = len(self.stock) // (2 * max(self.electrons, 2))
+        half = np.partition(cdist(self.stock[::32], self.stock), inside, axis=1)[:, inside]
+        return 2 ** (1 / self.dim) * half
 
     @cached_property
     def hole_energies(self) -> Array:

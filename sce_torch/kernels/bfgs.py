@@ -74,7 +74,9 @@ def _evaluate(field: Any, pair: Table, rules: Rules, work: Work) -> None:
     x, gradient, spare = work.vectors[1], work.vectors[3], work.spare
     stiffness, closeness, n = work.electrons[0], work.electrons[1], work.electrons.shape[1]
     zero = like(x, 0.0)
-    energy = repel(pair, rules.tabulated, rules.softening, x, gradient, stiffness, closeness, spare, work.lane)
+    energy = repel(
+        pair, rules.tabulated, rules.softening, x, gradient, stiffness, closeness, spare, work.lane
+    )
     store(work.lane, COST, energy)
     for i in range(n):
         if i < rules.pinned:

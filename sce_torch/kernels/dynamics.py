@@ -109,7 +109,15 @@ def _entry_points(stamp: str) -> Any:
         for k in range(len(blocks.x)):
             x, one, last = blocks.x[k], like(spare, 1.0), load(blocks.present, k)
             energy = repel(
-                pair, motion.tabulated, motion.softening, x, gradient, stiffness, closeness, spare, blocks.slack
+                pair,
+                motion.tabulated,
+                motion.softening,
+                x,
+                gradient,
+                stiffness,
+                closeness,
+                spare,
+                blocks.slack,
             )
             for i in range(n):
                 there = last if i == n - 1 else one

@@ -10,7 +10,18 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 from numba.extending import overload
 
-from sce_torch.kernels.forms import BLOCK, GONE, GaussianCharges, Hollow, Network, Shaped, Spline, Sum, Table, Tail
+from sce_torch.kernels.forms import (
+    BLOCK,
+    GONE,
+    GaussianCharges,
+    Hollow,
+    Network,
+    Shaped,
+    Spline,
+    Sum,
+    Table,
+    Tail,
+)
 from sce_torch.kernels.lanes import (
     LANES,
     OPTIONS,

@@ -140,7 +140,9 @@ def spline_form(
     inner = [axis[3:-3].astype(np.float32) for axis in knots]
     firsts = np.cumsum([0, *map(len, inner)])
     pieces = [np.pad(cubic_pieces(axis), [(0, 1), (0, 0), (0, 0)]) for axis in knots]
-    limits = [(axis[0], np.nextafter(axis[-1], axis[0]), -1 if fold else 1) for axis, fold in zip(inner, folded)]
+    limits = [
+        (axis[0], np.nextafter(axis[-1], axis[0]), -1 if fold else 1) for axis, fold in zip(inner, folded)
+    ]
     return Spline(
         np.ascontiguousarray(coefficients, np.float32),
         np.concatenate(pieces).astype(np.float32, "C"),

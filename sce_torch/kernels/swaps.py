@@ -152,9 +152,21 @@ def _price(deal: Deal, work: Work, order: Any, start: int, stride: int, ahead: i
 
 
 @kernel
+def _put(deal: Deal, p: int) -> None:
+    """Move the electron that holds point p onto its image of that point."""
+    own, points, frames = np.uint32(deal.slot[p]), deal.points, deal.frames
+    a, b, c = points[p, 0], points[p, 1], points[p, 2]
+    if len(frames):
+        for k in range(3):
+            deal.x[own, k] = frames[own, 0, k] * a + frames[own, 1, k] * b + frames[own, 2, k] * c
+    else:
+        deal.x[own, 0], deal.x[own, 1], deal.x[own, 2] = a, b, c
+
+
+@kernel
 def _swap(deal: Deal, work: Work, allowed: Any, draw: int) -> int:
     """Offer swaps within the priced block, and carry out the result. Returns how many points moved."""
-    cost, block, points, frames = work.cost, work.block, deal.points, deal.frames
+    cost, block = work.cost, work.block
     at = np.uint64(draw)
     for turn in range(ROUNDS):
         pairs = PAIRINGS[np.uint64((draw + turn) % len(PAIRINGS))]
@@ -168,14 +180,9 @@ def _swap(deal: Deal, work: Work, allowed: Any, draw: int) -> int:
     for i in range(LANES):
         j = np.uint32(block[3, i])
         moved += j != i
-        p, own = np.uint32(block[0, j]), np.uint32(block[1, i])
-        a, b, c = points[p, 0], points[p, 1], points[p, 2]
-        deal.slot[p] = own
-        if len(frames):
-            for k in range(3):
-                deal.x[own, k] = frames[own, 0, k] * a + frames[own, 1, k] * b + frames[own, 2, k] * c
-        else:
-            deal.x[own, 0], deal.x[own, 1], deal.x[own, 2] = a, b, c
+        p = np.uint32(block[0, j])
+        deal.slot[p] = block[1, i]
+        _put(deal, p)
     return moved
 
 
@@ -236,7 +243,13 @@ def _entry_points(stamp: str) -> Any:
                             m[3 * k, best] * p + m[3 * k + 1, best] * q + m[3 * k + 2, best] * r
                         )
 
-    return sweep, turn
+    @njit(**OPTIONS)
+    def place(deal: Deal, rows: Any) -> None:
+        """Bring x up to date with the slots of these points."""
+        for p in rows:
+            _put(deal, np.uint32(p))
+
+    return sweep, turn, place
 
 
-sweep, turn = _entry_points(STAMP)
+sweep, turn, place = _entry_points(STAMP)

@@ -40,23 +40,26 @@ def _widest(points: Array, low: int, high: int, axis: int) -> int:
 
 
 @njit(nogil=True)
-def halve_alike(first: Array, second: Array, leaf: int) -> tuple[Indices, Indices]:
+def halve_alike(first: Array, second: Array, leaf: int) -> tuple[Indices, Indices, Indices]:
     """Orders of two sets of as many points, in which equal places hold near points.
 
-    Both are halved along the same axis, again and again, into cells of at most `leaf` points.
+    Both are halved along the same axis, again and again, into cells of at most `leaf` points, whose
+    edges come last.
     """
     first, second = first.copy(), second.copy()
     order, other = np.arange(len(first)), np.arange(len(first))
-    cells = [(0, len(first))]
+    edges, cells = [0], [(0, len(first))]
     while cells:
         low, high = cells.pop()
-        if high - low > leaf:
-            axis, middle = _widest(first, low, high, 0), (low + high) // 2
-            _select(first, order, low, high, middle, axis)
-            _select(second, other, low, high, middle, axis)
-            cells.append((middle, high))
-            cells.append((low, middle))
-    return order, other
+        if high - low <= leaf:
+            edges.append(high)
+            continue
+        axis, middle = _widest(first, low, high, 0), (low + high) // 2
+        _select(first, order, low, high, middle, axis)
+        _select(second, other, low, high, middle, axis)
+        cells.append((middle, high))
+        cells.append((low, middle))
+    return order, other, np.array(edges)
 
 
 @njit(nogil=True)

@@ -99,7 +99,9 @@ def tricubic(_: Any, coefficients: Any, corner: Any, pieces: Any, cells: Any, di
 
 
 @intrinsic
-def add_moments(_: Any, moments: Any, corner: Any, pieces: Any, cells: Any, distances: Any, weight: Any) -> Any:
+def add_moments(
+    _: Any, moments: Any, corner: Any, pieces: Any, cells: Any, distances: Any, weight: Any
+) -> Any:
     """Add `weight` times each of the 64 B-splines at a point. The arguments are those of `tricubic`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -12,9 +12,8 @@ from sce_torch.config.potentials import POTENTIALS, PotentialConfig
 from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
 from sce_torch.potentials.base import Potential
+from sce_torch.potentials.splined import Splined
 from sce_torch.potentials.tapered import Tapered, taper_for
-
-_INNER = "inner."
 
 
 def _form(kind: str, network: nn.Module | None) -> tuple[type[Potential], dict[str, Any]]:
@@ -54,9 +53,10 @@ def build_potential(
 
 def restore_potential(kind: str, state: dict[str, Tensor], network: nn.Module | None = None) -> Potential:
     """From a potential's `kind` and `state_dict()`."""
-    if "taper" in state:
-        inner = {name.removeprefix(_INNER): v for name, v in state.items() if name.startswith(_INNER)}
-        own = {name: value for name, value in state.items() if not name.startswith(_INNER)}
-        return Tapered(restore_potential(kind, inner, network), **own)
+    for mark, prefix, wrapper in ("spline", "network.", Splined), ("taper", "inner.", Tapered):
+        if mark in state:
+            inner = {name.removeprefix(prefix): v for name, v in state.items() if name.startswith(prefix)}
+            own = {name: value for name, value in state.items() if not name.startswith(prefix)}
+            return wrapper(restore_potential(kind, inner, network), **own)
     form, extra = _form(kind, network)
     return form(**state, **extra)

@@ -7,33 +7,35 @@ this very potential:
     v = T + fade(|r|) (network - T) + spline,      with a fade that rises from 0 to 1 outside the density.
 """
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.grid import Axis, Grid
-from sce_torch.kernels.forms import CompiledPotential, Hollow, Shaped, Sum, Tail, cubic_pieces
+from sce_torch.kernels.forms import CompiledPotential, Hollow, Shaped, Sum, Tail
+from sce_torch.kernels.splines import spline_values
 from sce_torch.potentials.base import ROUNDING, Potential, to_numpy
 from sce_torch.potentials.neural import Neural
 
 KNOTS = "knots_x", "knots_y", "knots_z"
-PIECES = "pieces_x", "pieces_y", "pieces_z"
 
 
 class Splined(Potential):
     kind = "neural"
     network: Potential  # a `Neural`, with its taper if it has one
-    spline: Tensor  # all coefficients on `grid`, in float32
+    spline: nn.Parameter  # the free coefficients on `grid`, which float32 holds exactly
     radii: Tensor  # (2,): between which the fade rises
     frames: Tensor
 
     def __init__(self, network: Potential, **state: Tensor) -> None:
-        torch.nn.Module.__init__(self)
+        nn.Module.__init__(self)
         self.network = network
+        self.spline = nn.Parameter(state.pop("spline"), requires_grad=False)
         for name, value in state.items():
             self.register_buffer(name, value)
 
@@ -43,22 +45,29 @@ class Splined(Potential):
         network = potential.unsplined.copy()
         new = network.head.new_tensor
         state = {name: new(axis.knots) for name, axis in zip(KNOTS, grid.axes)}
-        state |= {name: new(cubic_pieces(axis.padded)) for name, axis in zip(PIECES, grid.axes)}
-        state |= {"frames": new(grid.frames), "radii": new(radii)}
+        state |= {"frames": new(grid.frames), "radii": new(radii), "spline": new(np.zeros(grid.shape))}
         splined = cls(network, **state)
-        free = splined._hidden_part(grid)
+        free = splined._hidden_part()
         if isinstance(potential, Splined):
-            learnt = potential.grid.free(to_numpy(potential.spline)) - potential._hidden_part(potential.grid)
-            free += grid.from_grid(potential.grid, learnt)
+            free += grid.from_grid(potential.grid, to_numpy(potential.spline) - potential._hidden_part())
         return splined.with_spline(grid.tied(free))
 
+    def _with(self, network: Potential, free: Tensor) -> Self:
+        state = {name: value.clone() for name, value in self.named_buffers(recurse=False)}
+        return type(self)(network, spline=free, **state)
+
     def with_spline(self, coefficients: Array) -> Self:
-        spline = torch.tensor(coefficients, dtype=torch.float32, device=self.head.device)
-        return type(self)(self.network, **dict(self.named_buffers(recurse=False)) | {"spline": spline})
+        """The inverse of `coefficients`."""
+        return self._with(
+            self.network, self.spline.new_tensor(self.grid.free(coefficients).astype(np.float32))
+        )
+
+    def coefficients(self) -> Array:
+        """All those of the spline, and not only the free ones."""
+        return self.grid.tied(to_numpy(self.spline))
 
     def copy(self) -> Self:
-        state = {name: value.clone() for name, value in self.named_buffers(recurse=False)}
-        return type(self)(self.network.copy(), **state)
+        return self._with(self.network.copy(), self.spline.detach().clone())
 
     @property
     def head(self) -> Tensor:  # type: ignore[override]
@@ -72,7 +81,7 @@ class Splined(Potential):
     def unsplined(self) -> Potential:
         return self.network
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
         return Grid(to_numpy(self.frames), tuple(Axis(to_numpy(getattr(self, name))) for name in KNOTS))
 
@@ -86,39 +95,54 @@ class Splined(Potential):
     def _tail(self, x: Tensor) -> Tensor:
         return self.network.taper_at(x) * self.network.bare.charges.sum() * (1 + x.square().sum(-1)).rsqrt()
 
-    def _hidden_part(self, grid: Grid) -> Array:
+    def _hidden_part(self) -> Array:
         """The free coefficients of what the fade takes from the network."""
 
         def taken(points: Array) -> Array:
             x = self.head.new_tensor(points[:, : self.network.bare.centres.shape[1]])
             return to_numpy((1 - self._fade(x)) * (self.network.values(x) - self._tail(x)))
 
-        return grid.interpolate(taken)
+        return self.grid.interpolate(taken)
 
     def _spline(self, x: Tensor, frame: Tensor) -> Tensor:
         u, v, w = (x @ frame[:, : x.shape[-1]].T).unbind(-1)
-        if len(self.knots_y) == 2:
+        if self.grid.axial:
             u = (u * u + v * v + 1e-24).sqrt()
-        cells, weights = [], []
-        for s, *names in zip((u, v, w), KNOTS, PIECES):
-            knots, powers = (getattr(self, name) for name in names)
+        rows, weights = [], []
+        for s, axis in zip((u, v, w), self.grid.axes):
+            knots, near = x.new_tensor(axis.knots), torch.arange(4, device=x.device)
             # Unlike abs, this keeps the second derivative on the mirror itself.
-            s = (torch.where(s < 0, -s, s) if knots[0] == 0 else s).clamp(knots[0], knots[-1])
+            s = (torch.where(s < 0, -s, s) if axis.mirrored else s).clamp(knots[0], knots[-1])
             cell = torch.searchsorted(knots[1:-1], s.detach().contiguous(), right=True)
-            t, (a, b, c, d) = (s - knots[cell])[:, None], powers[cell].unbind(1)
-            cells.append(cell)
-            weights.append(a + t * (b + t * (c + t * d)))
-        near = self.spline.unfold(0, 4, 1).unfold(1, 4, 1).unfold(2, 4, 1)[tuple(cells)].to(x.dtype)
-        lines = (weights[0][:, None] @ near.flatten(2)).view(-1, 4, 4)
+            t, (a, b, c, d) = (s - knots[cell])[:, None], x.new_tensor(axis.pieces)[cell].unbind(1)
+            held, row = x.new_tensor(axis.ties).max(1)
+            rows.append(row[cell[:, None] + near])
+            weights.append((a + t * (b + t * (c + t * d))) * held[cell[:, None] + near])
+        block = self.spline[rows[0][:, :, None, None], rows[1][:, None, :, None], rows[2][:, None, None]]
+        lines = (weights[0][:, None] @ block.flatten(2)).view(-1, 4, 4)
         return ((weights[1][:, None] @ lines)[:, 0] * weights[2]).sum(1)
+
+    def outer(self, x: Tensor) -> Tensor:
+        """v less the spline, at points (M, dim)."""
+        tail, fade = self._tail(x), self._fade(x)
+        far = (fade > 0).nonzero()[:, 0]
+        return tail.index_add(0, far, fade[far] * (self.network(x[far]) - tail[far])) if len(far) else tail
 
     def forward(self, x: Tensor) -> Tensor:
         flat = x.reshape(-1, x.shape[-1])
-        value, fade = self._tail(flat), self._fade(flat)
-        if len(outside := (fade > 0).nonzero()[:, 0]):
-            value = value.index_add(0, outside, fade[outside] * (self.network(flat[outside]) - value[outside]))
-        value = value + sum(self._spline(flat, frame) for frame in self.frames) / len(self.frames)
-        return value.view(x.shape[:-1])
+        spline = torch.stack([self._spline(flat, frame) for frame in self.frames]).mean(0)
+        return (self.outer(flat) + spline).view(x.shape[:-1])
+
+    def values(self, x: Tensor) -> Tensor:
+        grid = self.grid
+        spline = spline_values(
+            self.coefficients(),
+            [(a.knots, a.pieces) for a in grid.axes],
+            grid.frames,
+            grid.axial,
+            to_numpy(x),
+        )
+        return torch.cat([self.outer(part) for part in x.split(2**15)]) + x.new_tensor(spline)
 
     def field(self, problem: Problem, frames: int | None = None) -> Sum:
         """The compiled form, as the mean over the first so many of the grid's frames."""
@@ -128,7 +152,7 @@ class Splined(Potential):
         compiled = self.network.compiled(problem)
         if compiled is not None and isinstance(compiled.quick, Shaped):
             inner = compiled.quick._replace(inner=inner)
-        coefficients = to_numpy(self.spline) / len(grid.frames[:frames])
+        coefficients = self.coefficients() / len(grid.frames[:frames])
         return Sum(inner, grid.form(coefficients, frames))
 
     def compiled(self, problem: Problem) -> CompiledPotential:

@@ -18,7 +18,7 @@ from sce_torch.solver.state import Candidate, Solution, State
 
 def _restarted(state: State, potential: Potential, pool: Array) -> State:
     """Always in cycle 1, whose random streams give the same nodes for the same density."""
-    candidate = Candidate(potential, pool, -math.inf)
+    candidate = Candidate(potential.unsplined, pool, -math.inf)
     return State(candidate, candidate, state.sizes, state.scale, cycle=1)
 
 
@@ -55,15 +55,17 @@ class WarmStartedDual:
         """One cycle of ascent. Returns an estimate of V in hartree, which is no bound."""
         state, value = self.state, None
         solver = self._solver(None)
-        solver.begin_cycle()
-        while not solver.cycle_done and (value is None or clock.remaining() > 0):
+        solver.begin_turn()
+        while (
+            solver.side is solver.dual and not solver.turn_done and (value is None or clock.remaining() > 0)
+        ):
             step = solver.step()
             value = None if step is None else step.value
-        if value is None or solver.ascent is None:  # the whole solver recovers from a failed cycle
+        if value is None:  # the whole solver recovers from a failed cycle
             solution, state = self.audit(allowance(clock))
             self.adopt(solution, state)
             return best_value(solution)
-        self._state = _restarted(state, solver.potential, solver.ascent.pool_at_end())
+        self._state = _restarted(state, *solver.dual.end(state))
         return value / self.problem.hartree
 
     def audit(self, seconds: float | None) -> tuple[Solution, State]:

@@ -7,25 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from sce_torch.arrays import Array
+from sce_torch.bounds.annealing import first_plan
 from sce_torch.bounds.audit import Audit
 from sce_torch.bounds.bracket import Bracket, bracket
-from sce_torch.bounds.ladder import Ladder
 from sce_torch.bounds.plan import Plan
 from sce_torch.bounds.planners import Evidence, planner_for
 from sce_torch.config.schema import Settings
 from sce_torch.geometry.base import Problem
 from sce_torch.potentials.base import Potential
-from sce_torch.solver.annealer import Annealer
 from sce_torch.solver.auditor import Auditor
 from sce_torch.solver.budget import Budget
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.setup import audit_adversary
-from sce_torch.solver.state import Candidate, State, Stream
+from sce_torch.solver.state import Candidate, Flow, State, Stream
 from sce_torch.solver.tolerance import Tolerance
 
 FIRST_WIDTH = 1e-3  # of V: about the bracket's width before one is known
 WITHIN_REACH = 0.25  # of its width: a sampled bracket is not trained as if it could shrink further at once
-LADDER_SHARE = 0.3  # of the time that is left, at the most, goes to the first plans
+FIRST_SHARE = 0.15  # of the time that is left, at the most, goes to the first plan
 
 
 class Bounds(NamedTuple):
@@ -41,7 +40,8 @@ class Bounding:
         self.tolerance, self.budget = Tolerance.of(problem, settings), Budget(clock)
         self.auditor = Auditor(problem, audit_adversary(settings), self.ranks)
         self.planner = planner_for(problem, self.ranks)
-        self.annealer = Annealer(self.planner.problem, self.ranks, (settings.seed, 0, Stream.PLANS))
+        by_paper = settings.optimizer.kind == "nelder_mead"  # the paper's bound is not the flow's aim
+        self.learns_spline = self.planner.sampled and settings.potential.kind == "neural" and not by_paper
 
     def key(self, state: State, stream: Stream) -> tuple[int, ...]:
         """Of a random stream. An attempt at the final bounds never meets the nodes of an earlier one."""
@@ -56,18 +56,31 @@ class Bounding:
     def precision(self, state: State) -> float:
         """An energy: in training, gains far below it do not matter."""
         asked = self.allowed_width(state.scale)
-        return max(asked, WITHIN_REACH * self._width(state)) if self.planner.annealed else asked
+        return max(asked, WITHIN_REACH * self._width(state)) if self.planner.sampled else asked
 
-    def first_ladder(self, top: int, stream: Stream = Stream.PLANS) -> Ladder:
-        if not self.planner.annealed:
-            return Ladder()
-        self.annealer.key = self.settings.seed, 0, stream
-        return self.annealer.climbed(top, LADDER_SHARE * self.clock.remaining())
+    def score(self, found: Audit) -> float:
+        return found.lower_paper if self.settings.optimizer.kind == "nelder_mead" else found.lower
+
+    def first_plan(self, count: int, stream: Stream = Stream.PLANS) -> Array | None:
+        """Configurations on a sample, where the plan holds one. Rank 0 makes them for all."""
+        if not self.planner.sampled:
+            return None
+        rng, seconds = (
+            np.random.default_rng([self.settings.seed, 0, stream]),
+            FIRST_SHARE * self.clock.remaining(),
+        )
+        x = None if self.ranks.index else first_plan(self.planner.problem, count, rng, seconds)
+        return self.ranks.gather(x)[0]
+
+    def need_plan(self, state: State, stream: Stream = Stream.PLANS) -> None:
+        """For a state that has come without one."""
+        if state.flow.x is None:
+            state.flow = Flow(self.first_plan(self.planner.first_size(), stream))
 
     def starts(self, state: State, pool: Array) -> Array:
-        """A pool, and some of an annealed plan's configurations: they are of kinds that training loses."""
-        rungs = [rung[self.ranks.share][: state.sizes.nodes] for rung in state.ladder.rungs[-1:]]
-        return np.concatenate([pool, *rungs])
+        """A pool, and some of a sampled plan's configurations: they are of kinds that training loses."""
+        x = state.flow.x
+        return pool if x is None else np.concatenate([pool, x[self.ranks.share][: state.sizes.nodes]])
 
     def reserve(self, state: State) -> None:
         """Set aside the time that audits of the state's sizes will take."""
@@ -77,31 +90,33 @@ class Bounding:
         )
         self.budget.reserve(*(self.auditor.depth(state.sizes.nodes, 0.0, final) for final in (False, True)))
 
-    def plan(self, state: State, candidate: Candidate, found: Audit | None, stream: Stream) -> Plan:
+    def _plan(self, state: State, candidate: Candidate, found: Audit, stream: Stream) -> Plan:
+        if state.flow.plan is not None:
+            return state.flow.plan
         evidence = Evidence(
-            candidate.potential, candidate.pool, found, state.ladder, state.sizes.plan, self.precision(state)
+            candidate.potential, candidate.pool, found, state.flow.x, state.sizes.plan, self.precision(state)
         )
         with self.budget.timing("plan"):
             return self.planner.plan(evidence, (*self.key(state, stream), 1))
 
-    def _bounds(self, state: State, candidate: Candidate, stream: Stream) -> Bounds:
+    def audit(self, state: State, potential: Potential, pool: Array, stream: Stream) -> Audit:
         final, budget = stream != Stream.CHECK, self.budget
-        if not state.ladder.rungs:
-            state.ladder = self.first_ladder(
-                state.sizes.plan, stream if stream == Stream.AGAIN else Stream.PLANS
-            )
+        self.need_plan(state)
         self.reserve(state)
         precision = self.allowed_width(state.scale) if final else self.precision(state)
         share = budget.share(self.auditor.depth(state.sizes.nodes, precision, final))
         depth = self.auditor.depth(state.sizes.nodes, precision, final, share)
         depth = depth._replace(deadline=budget.audit_deadline(final))
-        starts = self.starts(state, candidate.pool)
         began, key = time.monotonic(), (*self.key(state, stream), 0)
-        found = self.auditor.audit(candidate.potential, starts, depth, self._width(state), key)
-        if not (final or math.isfinite(found.lower)):
-            raise FloatingPointError("the audit gave a NaN")
+        found = self.auditor.audit(potential, self.starts(state, pool), depth, self._width(state), key)
         budget.learn(found, time.monotonic() - began, depth.nodes)
-        plan = self.plan(state, candidate, found, stream)
+        return found
+
+    def _bounds(self, state: State, candidate: Candidate, stream: Stream) -> Bounds:
+        found = self.audit(state, candidate.potential, candidate.pool, stream)
+        if stream == Stream.CHECK and not math.isfinite(found.lower):
+            raise FloatingPointError("the audit gave a NaN")
+        plan = self._plan(state, candidate, found, stream)
         pool = np.concatenate([candidate.pool, found.x, found.others])
         return Bounds(found, plan, bracket(self.problem, found, plan), pool)
 
@@ -115,6 +130,6 @@ class Bounding:
         if not np.array_equal(state.current.pool, pool):
             pool = np.concatenate([pool, state.current.pool])
         bounds = self._bounds(state, Candidate(state.best.potential, pool, -math.inf), stream)
-        if not self.planner.annealed:  # the bounds are quadratures, and there is no luck in them
+        if not self.planner.sampled:  # the bounds are quadratures, and there is no luck in them
             return bounds
         return bounds._replace(bracket=bounds.bracket.unselected(state.attempts + attempt, bounds.plan))

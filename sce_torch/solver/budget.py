@@ -82,6 +82,10 @@ class Budget:
         """What is left until the final bounds are due."""
         return self.ranks.min(self.training_deadline() - time.monotonic())
 
+    def seconds_before_check(self) -> float:
+        """What is left for steps, if a check is to follow them."""
+        return self.training_seconds() - self.ranks.max(self._check + self.last["plan"])
+
     def must_stop(self, refit: bool = False) -> bool:
         """Whether another step of ascent and its check would leave too little time."""
         ahead = (

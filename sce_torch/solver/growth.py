@@ -15,15 +15,15 @@ MORE_NODES, MORE_BINS = 1.5, 2.5
 
 
 def grown(bounding: Bounding, state: State, most: Sizes) -> Sizes:
-    """The next cycle's sizes. Where the plan is annealed, a cycle is asked for only if the dual is loose."""
-    sizes, widths, annealed = state.sizes, state.widths, bounding.planner.annealed
+    """The next cycle's sizes. Where the plan is sampled, a cycle is asked for only if the dual is loose."""
+    sizes, widths, sampled = state.sizes, state.widths, bounding.planner.sampled
     excess = widths[-1] - bounding.allowed_width(state.scale)
-    if not (annealed or (len(widths) > 1 and widths[-2] - widths[-1] < SLOW * excess)):
+    if not (sampled or (len(widths) > 1 and widths[-2] - widths[-1] < SLOW * excess)):
         return sizes
     return Sizes(
         max(sizes.potential, min(int(bounding.problem.tuning.growth * sizes.potential), most.potential)),
         min(int(MORE_NODES * sizes.nodes), most.nodes),
-        sizes.plan if annealed else min(int(MORE_BINS * sizes.plan), most.plan),
+        sizes.plan if sampled else min(int(MORE_BINS * sizes.plan), most.plan),
     )
 
 

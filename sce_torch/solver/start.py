@@ -9,15 +9,15 @@ from torch import nn
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH
-from sce_torch.adversary.pairs import set_best_price
 from sce_torch.adversary.search import relax
 from sce_torch.adversary.starts import recounted
 from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import softness
 from sce_torch.ascent.refit import FAR_VALUE_WEIGHT, Targets, fit, pair_field
 from sce_torch.ascent.regression import regress
-from sce_torch.bounds.audit import exact_slack
+from sce_torch.bounds.audit import set_price
 from sce_torch.bounds.planners import Sketch
+from sce_torch.config.potentials import NeuralConfig
 from sce_torch.geometry.base import Problem
 from sce_torch.interactions import repulsion
 from sce_torch.potentials import build_potential
@@ -26,7 +26,7 @@ from sce_torch.potentials.neural import Neural
 from sce_torch.ranks import Ranks
 from sce_torch.solver.bounding import Bounding
 from sce_torch.solver.setup import Sizes, audit_adversary, first_sizes
-from sce_torch.solver.state import Candidate, Solution, State
+from sce_torch.solver.state import Candidate, Flow, Solution, State
 
 OUTER_MASS = 0.03  # of the fit's weight lies on the outermost points, which fix the constant
 TRANSFER_NODES, TRANSFER_FAR_NODES, TRANSFER_FORCE = 2048, 256, 0.3  # the last is the forces' weight
@@ -71,42 +71,52 @@ def _fit_to_plan(problem: Problem, potential: Potential, sketch: Sketch, ranks: 
         fit(potential, aim, problem.tuning.refit_steps // 2, ranks, rng)
 
 
+def fitted_network(bounding: Bounding, sampled: Array | None) -> Potential:
+    """A network that balances the forces of a plan, for a flow whose run trains another kind of potential."""
+    problem, seed = bounding.problem, bounding.settings.seed
+    rng = np.random.default_rng([seed, 0])
+    potential = build_potential(problem, NeuralConfig(), rng)
+    _fit_to_plan(problem, potential, bounding.planner.sketch(sampled, 0, rng), bounding.ranks, seed)
+    return potential
+
+
 def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network: nn.Module | None) -> State:
     """Every rank makes the same potential. `warm` is the solution for a similar density."""
     problem, settings, ranks = bounding.problem, bounding.settings, bounding.ranks
     rng, sizes = np.random.default_rng([settings.seed, 0]), first_sizes(problem, settings, most)
     potential = build_potential(problem, settings.potential, rng, sizes.potential, network)
-    pool, ladder = problem.scatter(problem.nodes(FIRST_POOL, rng)[0], rng), bounding.first_ladder(sizes.plan)
+    pool = problem.scatter(problem.nodes(FIRST_POOL, rng)[0], rng)
+    sampled = bounding.first_plan(sizes.plan)
     pool, scale = recounted(problem, pool, rng, 0.5), 0.0
     if problem.electrons == 1:
         pass
     elif warm is not None:
         pool = problem.inward(warm.problem.outward(warm.pool[-4 * sizes.nodes :]))
         if warm.problem.length == problem.length and warm.problem.symmetry is problem.symmetry:
-            potential = warm.potential.copy()
+            potential = warm.potential.unsplined.copy()
             sizes = (
                 replace(sizes, potential=potential.bare.width)
                 if isinstance(potential.bare, Neural)
                 else sizes
             )
         elif potential.linear:
-            aim = transfer_targets(problem, warm.problem, warm.potential, rng)
+            aim = transfer_targets(problem, warm.problem, warm.potential.unsplined, rng)
             fit(potential, aim.rows(torch.arange(len(aim.value))[ranks.share]), 0, ranks, rng)
     elif settings.start == "plan" and potential.linear:
-        sketch = bounding.planner.sketch(ladder, max(sizes.potential, FEWEST_KNOTS), rng)
+        sketch = bounding.planner.sketch(sampled, max(sizes.potential, FEWEST_KNOTS), rng)
         _fit_to_plan(problem, potential, sketch, ranks, settings.seed)
         pool = sketch.configurations
     else:
         scale = RELAXED * _typical_repulsion(problem, pool)
         pool = relax(problem, build_adversary(audit_adversary(settings), problem, potential), pool, SEARCH)[0]
-    _set_price(problem, potential, pool)
+    set_price(problem, potential, pool)
     candidate = Candidate(potential, pool, -math.inf)
     return State(
         candidate,
         candidate,
         sizes,
         scale or _typical_repulsion(problem, pool),
-        ladder=ladder,
+        flow=Flow(sampled),
     )
 
 
@@ -117,13 +127,3 @@ def _typical_repulsion(problem: Problem, x: Array) -> float:
         share = count.vacancy if group.shape[1] < count.slots else 1 - count.vacancy
         typical += share * max(float(costs.median()), RARE * float(costs.quantile(0.9)))
     return max(typical, LEAST_SCALE) if problem.electrons > 1 else 0.0
-
-
-def _set_price(problem: Problem, potential: Potential, x: Array) -> None:
-    """So that neither count is the cheaper everywhere."""
-    if problem.profile and problem.pairing < 1:
-        set_best_price(problem.profile, potential)
-    elif problem.count.vacancy and problem.electrons > 1:
-        slack, short = exact_slack(problem, potential, x), problem.count.short(x)
-        typical = (float(np.median(slack[rows] if rows.any() else slack)) for rows in (short, ~short))
-        potential.prices.fill_(problem.count.fair_price(*typical))

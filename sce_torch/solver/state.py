@@ -1,6 +1,5 @@
 """What a run carries from cycle to cycle, and what it ends with."""
 
-import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal, NamedTuple
@@ -10,8 +9,8 @@ import numpy as np
 from sce_torch.arrays import Array
 from sce_torch.bounds.audit import Audit
 from sce_torch.bounds.bracket import Bracket
-from sce_torch.bounds.ladder import Ladder
 from sce_torch.bounds.plan import Plan
+from sce_torch.flow.passes import Pass
 from sce_torch.geometry.base import Problem
 from sce_torch.potentials.base import Potential
 from sce_torch.ranks import Ranks
@@ -50,6 +49,18 @@ class Minima(NamedTuple):
         return cls(x[order], slack[order], weights[order], found.offset)
 
 
+@dataclass(frozen=True)
+class Flow:
+    """Where the plan holds a sample: what the upper bound's side has made so far."""
+
+    x: Array | None = None  # the best plan's configurations, in a random order
+    plan: Plan | None = None  # of those, if a pass made them; the first ones are priced at each check
+    potential: Potential | None = None  # as the last pass learnt it
+    work: float = 0.0  # of that pass, in nominal seconds
+    stalled: bool = False  # more passes would gain nothing
+    running: Pass | None = None
+
+
 @dataclass
 class State:
     """All that the next cycle depends on. Random streams derive from the seed and `cycle`."""
@@ -58,17 +69,16 @@ class State:
     best: Candidate
     sizes: Sizes
     scale: float  # a rough V, in the solver's frame
-    cycle: int = 0  # of ascent
+    cycle: int = 0
+    turn: int = 0  # the side that is next within the cycle
     steps: int = 0
     seconds: float = 0.0
     widths: list[float] = field(default_factory=list)  # after each cycle since the potential grew
-    failures: int = 0
     closing: Status | None = None  # the final bounds are due next, for this reason
-    ladder: Ladder = field(default_factory=Ladder)  # where the plan is annealed
+    flow: Flow = field(default_factory=Flow)
     bracket: Bracket | None = None  # of the best potential, by its check
-    gain: float = math.inf  # of the last cycle of ascent
     minima: Minima | None = None  # of the current potential, which is fitted to them before its next cycle
-    stalled: bool = False  # more such cycles would gain nothing
+    stalled: bool = False  # more ascent would gain nothing
     attempts: int = 0  # final audits that missed the tolerance
 
 

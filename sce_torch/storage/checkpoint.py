@@ -12,12 +12,6 @@ import torch
 from torch import nn
 
 from sce_torch import limits
-from sce_torch.arrays import Array
-from sce_torch.bounds.annealing import Annealing
-from sce_torch.bounds.bracket import Bracket
-from sce_torch.bounds.estimate import Estimate
-from sce_torch.bounds.ladder import Ladder
-from sce_torch.bounds.plan import Plan
 from sce_torch.config.loading import validate
 from sce_torch.config.schema import Config
 from sce_torch.densities.base import Density
@@ -27,17 +21,14 @@ from sce_torch.densities.symmetry import Symmetry
 from sce_torch.errors import InputError
 from sce_torch.geometry import problem_for
 from sce_torch.geometry.base import Frame, Problem
-from sce_torch.potentials import restore_potential
-from sce_torch.potentials.base import Potential
 from sce_torch.result import FORMAT_VERSION
-from sce_torch.solver.setup import Sizes, build_interaction
-from sce_torch.solver.state import Candidate, Minima, Solution, State
+from sce_torch.solver.setup import build_interaction
+from sce_torch.solver.state import Candidate, Solution, State
 from sce_torch.storage.archive import open_archive, read_archive
 from sce_torch.storage.migration import migrated
+from sce_torch.storage.parts import Packer, Unpacker
 
 FORMAT = "sce_torch"
-PROBES = 16  # points at which v is stored, to tell whether a network is the one that was trained
-PROBE_TOLERANCE = 1e-6  # relative: room for a network that works in float32 inside
 
 
 @dataclass
@@ -72,41 +63,6 @@ def _storable(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _values(potential: Potential, points: Array) -> Array:
-    with torch.no_grad():
-        return potential(torch.as_tensor(points, device=potential.head.device)).cpu().numpy()
-
-
-def _pack_potential(potential: Potential, problem: Problem) -> dict[str, Any]:
-    data = {
-        "kind": potential.kind,
-        "state_dict": {k: v.cpu().numpy() for k, v in potential.state_dict().items()},
-    }
-    if potential.kind == "custom":  # weights of the right shapes also fit a network with other activations
-        points = np.random.default_rng(0).normal(size=(PROBES, problem.dim))
-        data["probes"] = {"points": points, "values": _values(potential, points)}
-    return data
-
-
-def _unpack_potential(data: dict[str, Any], problem: Problem, network: nn.Module | None) -> Potential:
-    state = {k: torch.from_numpy(v) for k, v in data["state_dict"].items()}
-    potential = restore_potential(data["kind"], state, network)
-    if not np.isfinite(_values(potential, np.ones((1, problem.dim)))).all():
-        raise ValueError("its potential is not finite")
-    if probes := data.get("probes"):
-        error = np.abs(_values(potential, probes["points"]) - probes["values"]).max()
-        if not error <= PROBE_TOLERANCE * np.abs(probes["values"]).max():
-            raise InputError(
-                "The network takes the run's weights, but gives other values with them than the one that "
-                "was trained; are its activations and its forward method the same?"
-            )
-    return potential
-
-
-def _pack_candidate(candidate: Candidate, problem: Problem) -> dict[str, Any]:
-    return vars(candidate) | {"potential": _pack_potential(candidate.potential, problem)}
-
-
 def _unpack_density(data: dict[str, Any]) -> Density:
     density: Any = DENSITIES[data["kind"]].from_state(data["state"])
     if not isinstance(density, Profile):
@@ -114,12 +70,6 @@ def _unpack_density(data: dict[str, Any]) -> Density:
     if not limits.FEWEST_ELECTRONS <= density.electrons <= limits.ELECTRONS:
         raise ValueError(f"it holds {density.electrons} electrons")
     return density
-
-
-def _configurations(x: Any, problem: Problem) -> Any:
-    if x.shape[1:] != (problem.electrons, problem.dim) or x.dtype != np.float64 or not len(x):
-        raise ValueError("its configurations do not fit its density")
-    return x
 
 
 def _pack(checkpoint: Checkpoint) -> dict[str, Any]:
@@ -140,26 +90,13 @@ def _pack(checkpoint: Checkpoint) -> dict[str, Any]:
         "result": checkpoint.record,
         "scf": checkpoint.scf,
     }
+    packer = Packer(problem, solution and solution.plan.x)
     if state is not None:
-        data["state"] = vars(state) | {
-            "sizes": asdict(state.sizes),
-            "bracket": state.bracket and asdict(state.bracket),
-        }
-        annealing = state.ladder.annealing
-        data["state"]["ladder"] = {"rungs": state.ladder.rungs, "annealing": annealing and vars(annealing)}
-        for name, candidate in ("current", state.current), ("best", state.best):
-            data["state"][name] = _pack_candidate(candidate, problem)
+        data["state"] = packer.state(state)
     if checkpoint.held is not None:
-        data["held"] = _pack_candidate(checkpoint.held, problem)
+        data["held"] = packer.candidate(checkpoint.held)
     if solution is not None:
-        data["solution"] = {
-            "potential": _pack_potential(solution.potential, problem),
-            "pool": solution.pool,
-            "bracket": asdict(solution.bracket),
-            "plan": vars(solution.plan),
-            "status": solution.status,
-            "seconds": solution.seconds,
-        }
+        data["solution"] = packer.solution(solution)
     return data
 
 
@@ -168,32 +105,14 @@ def _unpack(data: dict[str, Any], network: nn.Module | None) -> Checkpoint:
     frame, interaction = Frame(**data["frame"]), build_interaction(config)
     problem = problem_for(density, interaction, Symmetry(**data["symmetry"]), frame)
 
-    def unpacked(part: dict[str, Any]) -> dict[str, Any]:
-        potential = _unpack_potential(part["potential"], problem, network)
-        return part | {"potential": potential, "pool": _configurations(part["pool"], problem)}
-
     checkpoint = Checkpoint(config, problem, data["hartree_energy"], record=data["result"], scf=data["scf"])
-    if state := data.get("state"):
-        candidates = {name: Candidate(**unpacked(state[name])) for name in ("current", "best")}
-        rungs, annealing = state["ladder"]["rungs"], state["ladder"]["annealing"]
-        ladder = Ladder([_configurations(x, problem) for x in rungs], annealing and Annealing(**annealing))
-        known = {
-            "sizes": Sizes(**state["sizes"]),
-            "bracket": state["bracket"] and Bracket(**state["bracket"]),
-        }
-        checkpoint.state = State(
-            **state
-            | candidates
-            | known
-            | {"ladder": ladder, "minima": state["minima"] and Minima(*state["minima"])}
-        )
-    if held := data.get("held"):
-        checkpoint.held = Candidate(**unpacked(held))
+    unpacker = Unpacker(problem, network)
     if solution := data.get("solution"):
-        limit = solution["plan"]["limit"]
-        plan = Plan(**solution["plan"] | {"limit": limit and Estimate(*limit)})
-        parts: dict[str, Any] = {"bracket": Bracket(**solution["bracket"]), "plan": plan}
-        checkpoint.solution = Solution(problem, **unpacked(solution) | parts)
+        checkpoint.solution = unpacker.solution(solution)
+    if state := data.get("state"):
+        checkpoint.state = unpacker.state(state, checkpoint.solution and checkpoint.solution.plan.x)
+    if held := data.get("held"):
+        checkpoint.held = unpacker.candidate(held)
     return checkpoint
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from sce_torch.bounds.estimate import within
 
 V1_PLAN_WORTH = 0.25  # version 1 counted the configurations of a 3D plan that needed more for as good a cost
+STATE_DEFAULTS_2 = {"closing": None, "stalled": False, "attempts": 0}  # of keys that a file may lack
 
 
 def _add_estimate(values: dict[str, Any]) -> None:
@@ -31,7 +32,27 @@ def _from_1(data: dict[str, Any]) -> None:
         _add_estimate(data["result"])
 
 
+def _from_2(data: dict[str, Any]) -> None:
+    """The finest annealed plan is where the flow starts. One that was still being cooled is finer, but hot."""
+    if solution := data.get("solution"):
+        limit = solution["plan"]["limit"]
+        solution["plan"]["limit"] = limit and dict(zip(("value", "error"), limit))
+    if state := data.get("state"):
+        state = data["state"] = STATE_DEFAULTS_2 | state
+        state["minima"] = state["minima"] and dict(zip(("x", "slack", "weights", "offset"), state["minima"]))
+        x = [None, *state.pop("ladder")["rungs"]][-1]
+        state["flow"] = {
+            "x": x,
+            "plan": None,
+            "potential": None,
+            "work": 0.0,
+            "stalled": False,
+            "running": None,
+        }
+        state["turn"] = 0
+
+
 def migrated(data: dict[str, Any]) -> dict[str, Any]:
-    if data["format_version"] == 1:
-        _from_1(data)
+    for step in (_from_1, _from_2)[data["format_version"] - 1 :]:
+        step(data)
     return data

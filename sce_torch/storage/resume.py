@@ -1,6 +1,7 @@
 """What may change when a run is resumed."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,9 @@ def change_settings(stored: Checkpoint, config: Config, ranks: int, network: nn.
     if any(getattr(config, name) != getattr(before, name) for name in (*TOLERANCES, "optimizer")):
         stored.solution = stored.record = None
         if stored.state is not None:
-            stored.state.stalled, stored.state.closing = False, None
+            stored.state.stalled = False
+            stored.state.closing = None
+            stored.state.flow = replace(stored.state.flow, stalled=False)
     by_paper = {c.optimizer.kind == "nelder_mead" for c in (config, before)}
     if len(by_paper) > 1 and stored.state is not None:
         stored.state.best.score, stored.state.bracket = -math.inf, None  # Nelder-Mead scores by another bound

@@ -10,7 +10,6 @@ import lightning.pytorch as pl
 from lightning.pytorch.utilities.model_summary import summarize
 from tqdm import tqdm
 
-from sce_torch.bounds.ladder import Ladder
 from sce_torch.storage.checkpoint import Checkpoint, encode
 from sce_torch.storage.directory import RunDirectory
 from sce_torch.training.epochs import Epochs
@@ -97,29 +96,28 @@ class Progress(Observer):
 
     def stepped(self, epochs: Epochs) -> None:
         assert epochs.last_step is not None
-        value, ladder = epochs.last_step.value / epochs.solver.problem.hartree, epochs.solver.ladder
-        if ladder is not None:
-            return self._annealed(ladder, value)
+        value = epochs.last_step.value / epochs.solver.problem.hartree
+        if epochs.last_step.found_lower is None:
+            return self._flowed(epochs.last_step.done, value)
         self.bar.set_postfix_str("auditing" if epochs.cycle_done else f"unaudited {value:.8g}", refresh=False)
         self.bar.update()
         if epochs.cycle_done:
             self.bar.refresh()
 
-    def _annealed(self, ladder: Ladder, cost: float) -> None:
-        if (annealing := ladder.annealing) is not None:
-            if self.bar.total != annealing.sweeps:
-                self.bar.unit = "sweep"
-                self.bar.reset(annealing.sweeps)
-                self.bar.set_description(f"annealing {len(annealing.x)} configurations")
-            self.bar.set_postfix_str(f"cost {cost:.6g}", refresh=False)
-            self.bar.update(annealing.done - self.bar.n)
+    def _flowed(self, done: float, cost: float) -> None:
+        if self.bar.unit != "%":
+            self.bar.unit = "%"
+            self.bar.reset(100)
+            self.bar.set_description("flow")
+        self.bar.set_postfix_str(f"cost {cost:.8g}", refresh=False)
+        self.bar.update(int(100 * done) - self.bar.n)
 
     def checked(self, epochs: Epochs, checkpoint: Checkpoint) -> None:
-        solver = epochs.solver
+        solver, step = epochs.solver, epochs.last_step
         bracket = "[{lower:.8g}, {upper:.8g}]  gap {gap:.1e}".format(**epochs.check_energies())
-        what, annealing = f"cycle {solver.state.cycle}", solver.state.ladder.annealing
-        if epochs.last_check is not None and epochs.last_check.audit is None:
-            what = f"annealing {annealing.done / annealing.sweeps:.0%}" if annealing else "annealed"
+        what = f"cycle {solver.state.cycle}"
+        if step is not None and step.found_lower is None:
+            what += ", flow" if step.done == 1 else f", flow at {step.done:.0%}"
         tqdm.write(f"{what}: {bracket}  {solver.clock.elapsed():.0f} s", sys.stderr)
         self._reset(epochs)
 

@@ -13,7 +13,7 @@ from sce_torch.training.figures import potential_figure, slack_figure
 PICTURE_SECONDS = 15.0  # between pictures, which take a while to draw
 SMALLEST_GAP = 1e-16  # stands for a gap that noise has made zero or negative, on the logarithmic chart
 # These sort first, so TensorBoard opens on them. On one chart, the first steps would dwarf the bracket.
-BRACKET, UNAUDITED, ANNEALING = "V_ee/bracket", "V_ee/unaudited_value", "V_ee/while_annealing"
+BRACKET, UNAUDITED, FLOWING = "V_ee/bracket", "V_ee/unaudited_value", "V_ee/while_flowing"
 BOUNDS = ("lower", "upper", "gap", "g", "lower_paper", "estimate")
 TAGS = (
     *(f"bounds/{name}" for name in (*BOUNDS, "log10_gap")),
@@ -23,7 +23,7 @@ TAGS = (
             "unaudited_value",
             "restarts_found_lower",
             "check_restarts_found_lower",
-            "annealing_cost",
+            "flow_cost",
         )
     ),
 )
@@ -53,14 +53,12 @@ class Curves(Observer):
             return
         value = step.value / epochs.solver.problem.hartree
         if step.found_lower is None:
-            self.run_log.scalars({"training/annealing_cost": value}, count)
+            self.run_log.scalars({"training/flow_cost": value}, count)
         else:
             found = {"training/restarts_found_lower": step.found_lower}
             self.run_log.scalars({"training/unaudited_value": value} | found, count)
         if self.run_log.has_board:
-            self.run_log.board().add_scalar(
-                ANNEALING if step.found_lower is None else UNAUDITED, value, count
-            )
+            self.run_log.board().add_scalar(FLOWING if step.found_lower is None else UNAUDITED, value, count)
             self.waiting.append((count, time.time()))
 
     def _bounds(self, values: Mapping[str, float], step: int, more: Mapping[str, float]) -> None:
@@ -77,7 +75,7 @@ class Curves(Observer):
     def checked(self, epochs: Epochs, checkpoint: Checkpoint) -> None:
         check, problem, state = epochs.last_check, epochs.solver.problem, epochs.solver.state
         assert check is not None
-        if check.audit is None:  # a cycle of annealing leaves the potential as it was
+        if check.audit is None:  # the flow has paused, or proposes no potential
             return self._bounds(epochs.check_energies(), state.steps, {})
         found = {"training/check_restarts_found_lower": check.audit.found_lower}
         self._bounds(epochs.check_energies(), state.steps, found)

@@ -33,19 +33,19 @@ class Epochs:
 
     @property
     def cycle_done(self) -> bool:
-        return not self._in_cycle or self.solver.cycle_done
+        return not self._in_cycle or self.solver.turn_done
 
     def step(self) -> None:
         self.last_step = self.last_check = None
         if not self._in_cycle and self.solver.solution is None:
-            self.solver.begin_cycle()
+            self.solver.begin_turn()
             self._in_cycle = True
         if not self.cycle_done:
             self.last_step = self.solver.step()
 
     def end_cycle(self) -> None:
         """Also one that has steps left, where the trainer has reached a limit."""
-        self.last_check = self.solver.end_cycle() if self._in_cycle else None
+        self.last_check = self.solver.end_turn() if self._in_cycle else None
         self._in_cycle = False
 
     def check_energies(self) -> dict[str, float]:

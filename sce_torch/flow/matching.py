@@ -1,0 +1,132 @@
+"""From the flow's configurations to a plan: each electron takes its own point of an unbiased sample of rho.
+
+Both sets are halved alike for a first match, and cold swaps of near points mend it. Workers swap in
+neighbouring cells at once. Few configurations have electrons in two of those, so little is out of date.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sce_torch.arrays import Array, Indices
+from sce_torch.bounds.annealing import deal_of, spacing_of
+from sce_torch.flow.samples import CELLS, cells_of, even_sample
+from sce_torch.geometry.space import SpaceProblem
+from sce_torch.kernels import swaps
+from sce_torch.kernels.forms import ABSENT
+from sce_torch.kernels.lanes import LANES
+from sce_torch.kernels.tree import halve_alike, kd_order
+from sce_torch.ranks import Ranks
+from sce_torch.threads import shared_map, thread_count
+
+NOISE = 4096  # random numbers that a sweep draws its thresholds from
+
+
+@dataclass(frozen=True)
+class Mending:
+    """Attributes:
+    surplus: Weighted points for each one of the sample. Eight make the plan no better.
+    sweeps: In one round, after which the points are ordered anew. That costs as much as three sweeps.
+    heat: The first temperature, over the energy of a hole times the squared spacing. It falls tenfold.
+    cells: For each worker, in a round.
+    """
+
+    surplus: float = 1.5
+    sweeps: int = 6
+    heat: float = 0.2
+    cells: int = 8
+
+
+class Match(NamedTuple):
+    """Electron `slot[p]`, counted through all configurations, lies at an image of the folded `points[p]`."""
+
+    x: Any  # (K, N, dim) float32: the flow's configurations, which say at which image
+    points: Array  # (P, dim)
+    slot: Any  # (P,) int32
+    strides: Any  # (P,) float32, as in `swaps.Deal`
+    rounds: int
+
+    @classmethod
+    def first(
+        cls, problem: SpaceProblem, x: Any, mending: Mending, ranks: Ranks, key: tuple[int, ...]
+    ) -> "Match":
+        flat, symmetry = x.reshape(-1, problem.dim), problem.symmetry
+        present = np.flatnonzero(~problem.count.absent(flat))
+        points = even_sample(problem, len(present), mending.surplus, ranks, key)
+        charts = [
+            np.ascontiguousarray(symmetry.chart(y))
+            for y in (points, symmetry.fold(flat[present].astype(float)))
+        ]
+        coarse = halve_alike(*charts, -(-len(points) // CELLS))
+
+        def matched(part: slice) -> tuple[Indices, Indices]:
+            ours, theirs = (order[part] for order in coarse[:2])
+            first, second, _ = halve_alike(charts[0][ours], charts[1][theirs], 1)
+            return ours[first], theirs[second]
+
+        parts = [slice(*ends) for ends in zip(coarse[2], coarse[2][1:])]
+        ours, theirs = map(np.concatenate, zip(*shared_map(matched, parts, ranks)))
+        return cls(x, points[ours], present[theirs].astype(np.int32), np.zeros(len(points), np.float32), 0)
+
+
+class Mender:
+    """Advances a match by rounds of swaps."""
+
+    def __init__(self, problem: SpaceProblem, match: Match, mending: Mending, ranks: Ranks) -> None:
+        self.problem = problem
+        self.start = match
+        self.mending = mending
+        self.ranks = ranks
+        self.rounds = match.rounds
+        self.chart = np.ascontiguousarray(problem.symmetry.chart(match.points))
+        self.deal = deal_of(problem, match.x, match.points, match.slot.copy(), match.strides)
+        swaps.place(self.deal, np.arange(len(match.slot), dtype=np.int32))
+        self.workers = int(ranks.total(thread_count()))
+
+    def match(self) -> Match:
+        return self.start._replace(
+            slot=self.deal.slot.copy(), strides=self.deal.points[:, 3].copy(), rounds=self.rounds
+        )
+
+    def configurations(self) -> Array:
+        """The plan (K, N, dim). The kernels round; here each electron gets its exact point."""
+        x, points, slot = self.start.x, self.start.points, self.deal.slot
+        flat, exact = x.reshape(-1, x.shape[-1]), np.full((x[..., 0].size, x.shape[-1]), ABSENT)
+        for part in np.array_split(np.arange(len(slot)), 1 + len(slot) // 2**16):
+            frames = self.problem.symmetry.frames(flat[slot[part]].astype(float))
+            exact[slot[part]] = np.einsum("kji,kj->ki", frames, points[part])
+        return exact.reshape(x.shape)
+
+    def _swept(self, rows: Indices, temperature: float, key: tuple[int, ...]) -> tuple[Any, Any, Any]:
+        """One cell's points, with their new slots and strides. No other worker touches those."""
+        rng, deal = np.random.default_rng(key), self.deal
+        turn = np.linalg.qr(rng.standard_normal((self.chart.shape[1],) * 2))[0]
+        order = rows[kd_order(self.chart[rows] @ turn, LANES, rng.uniform(0.35, 0.5), True, LANES)[0]].astype(
+            np.int32
+        )
+        deal = deal._replace(x=deal.x.copy()) if self.workers > 1 else deal
+        work = swaps.workspace(len(self.start.x))
+        allowed = (temperature * rng.exponential(size=NOISE + swaps.DRAWS)).astype(np.float32)
+        for k in range(self.mending.sweeps):
+            # Every other sweep is shifted by half a block, so that points cross between blocks.
+            part = order[k % 2 * LANES // 2 :]
+            swaps.sweep(deal, work, part, allowed, rng.integers(NOISE, size=NOISE // 4 - 1), 0)
+        return order, deal.slot[order], deal.points[order, 3]
+
+    def step(self, done: float, key: tuple[int, ...]) -> None:
+        """One round, when the share `done` of the mending is over."""
+        problem, key = self.problem, (*key, self.rounds)
+        heat = self.mending.heat * 0.1**done * problem.hole_energy * spacing_of(problem, len(self.start.x))
+        rng = np.random.default_rng(key)
+        turn = np.linalg.qr(rng.standard_normal((self.chart.shape[1],) * 2))[0]
+        count = min(self.mending.cells * self.workers, 1 + len(self.chart) // 2**12)
+        cells = cells_of(self.chart @ turn, count)
+        for first in range(0, len(cells), self.workers):
+            together = range(first, min(first + self.workers, len(cells)))
+            found = shared_map(lambda k: self._swept(cells[k], heat, (*key, 1 + k)), together, self.ranks)
+            for rows, slot, strides in found if self.workers > 1 else ():
+                self.deal.slot[rows] = slot
+                self.deal.points[rows, 3] = strides
+                swaps.place(self.deal, rows)
+        self.rounds += 1

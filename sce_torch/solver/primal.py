@@ -1,0 +1,187 @@
+"""The upper bound's side, where the plan holds a sample. A turn is a pass of the flow, each with more work."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sce_torch.ascent.base import Step
+from sce_torch.flow.passes import Pass, Runner
+from sce_torch.flow.recipe import Recipe
+from sce_torch.potentials.base import Potential
+from sce_torch.solver.bounding import Bounding, Bounds
+from sce_torch.solver.setup import Sizes
+from sce_torch.solver.sides import SMALL_PART, Proposal
+from sce_torch.solver.start import fitted_network
+from sce_torch.solver.state import Flow, State, Stream
+from sce_torch.threads import thread_count
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much work the next pass gets.
+
+    Attributes:
+        law: The bracket's width falls as this power of the work: 2/3 for the sample, and less for disorder.
+        aim: A pass is sized for this share of the tolerance, since the errors and the final audit add to it.
+        growth: The least and the largest factor from one pass to the next. The law is not trusted farther.
+        room: A pass takes all the time that is left, unless that is this many times its own.
+        stall: A pass that memory limits is the last, if it narrows the bracket by less than this share.
+        pause: Nominal seconds between two checkpoints.
+        stretch: The range of the haste with which a pass keeps its time.
+    """
+
+    law: float = 0.6
+    aim: float = 0.8
+    growth: tuple[float, float] = (2.0, 12.0)
+    room: float = 4.0
+    stall: float = 0.1
+    pause: float = 20.0
+    stretch: tuple[float, float] = (0.6, 10.0)
+
+
+class Primal:
+    runner: Runner
+
+    def __init__(self, bounding: Bounding, most: Sizes) -> None:
+        self.bounding = bounding
+        self.problem = bounding.planner.problem
+        self.most = most.plan
+        self.recipe = Recipe()
+        self.effort = Effort()
+        self.done = True
+        self._stored: Pass | None = None
+        # The work that was done lately and its seconds. Before any, a guess that the first steps outweigh.
+        self._work = 0.1
+        self._seconds = 0.1 / bounding.ranks.total(thread_count()) ** 0.8
+
+    @property
+    def _pace(self) -> float:
+        """Seconds for each nominal one; the same on all ranks."""
+        return self.bounding.ranks.max(self._seconds / self._work)
+
+    def due(self, state: State) -> bool:
+        best, found = state.best.potential, state.bracket
+        if self.owed(state) or found is None:
+            return True
+        if state.flow.stalled or best.unsplined is not best:
+            return not state.flow.stalled
+        return found.upper - found.estimate > SMALL_PART * (found.estimate - found.lower)
+
+    def owed(self, state: State) -> bool:
+        """The estimate needs a pass."""
+        return state.flow.plan is None or self.paused(state)
+
+    def paused(self, state: State) -> bool:
+        return state.flow.running is not None
+
+    def _next_work(self, state: State) -> tuple[float, bool]:
+        """In nominal seconds, and whether it is all that the budget allows. 0 if that is too little."""
+        effort, flow, found = self.effort, state.flow, state.bracket
+        assert flow.x is not None
+        before = flow.work or self.recipe.work_for(self.problem, len(flow.x))
+        least = effort.growth[0] if flow.work else 1.0
+        ratio = 1.0 if found is None else found.extent / self.bounding.allowed_width(found.upper) / effort.aim
+        needed = before * max(min(ratio, 1e6) ** (1 / effort.law), least)
+        work = min(needed, before * effort.growth[1])
+        left = self.bounding.budget.seconds_before_check() / self._pace
+        if left >= needed or left >= effort.room * work:
+            return work, False
+        overhead = sum(map(self.recipe.setup_work, self._runner(state, left, True).stages)) if left > 0 else 0
+        return (left - overhead if left - overhead > 0.75 * least * before else 0.0), True
+
+    def _start(self, state: State) -> Potential:
+        """What the flow begins from: its own potential, or a network that is better."""
+        best, own = state.best.potential, state.flow.potential
+        if self.bounding.learns_spline:
+            return own if own is not None and best.unsplined is not best else best
+        return own or fitted_network(self.bounding, state.flow.x)
+
+    def _runner(self, state: State, work: float, filling: bool, stream: Stream = Stream.PLANS) -> Runner:
+        count = self.recipe.count_for(self.problem, work, self.most)
+        start = state.flow.running or Pass(
+            state.cycle, work, count, filling, state.best.potential, state.flow.x
+        )
+        key = self.bounding.settings.seed, 0, stream
+        cost = state.scale if state.bracket is None else state.bracket.upper
+        return Runner(self.problem, self.recipe, start, self.bounding.ranks, key, cost)
+
+    def _launch(self, state: State, work: float, filling: bool, stream: Stream = Stream.PLANS) -> None:
+        self.runner = self._runner(state, work, filling, stream)
+        self.runner.now = replace(self.runner.now, potential=self._start(state))
+
+    def begin(self, state: State) -> bool:
+        self.bounding.need_plan(state)
+        if self.paused(state):
+            if self.bounding.budget.seconds_before_check() < 0:
+                return False
+            if state.flow.running is not self._stored:  # else the runner at hand is just there
+                self.runner = self._runner(state, 0.0, False)
+        else:
+            work, filling = self._next_work(state)
+            if not work:
+                return False
+            self._launch(state, work, filling)
+        self._turn_work = 0.0
+        self.done = False
+        return True
+
+    def step(self) -> Step:
+        runner, budget, began = self.runner, self.bounding.budget, time.monotonic()
+        fixed, flexible = runner.work_left()
+        spare = budget.seconds_before_check() / self._pace - fixed
+        least, most = self.effort.stretch
+        haste = float(np.clip(flexible / max(spare, 1e-9), least if runner.now.filling else 1.0, most))
+        runner.advance(haste)
+        fixed_now, flexible_now = runner.work_left()
+        work = fixed - fixed_now + (flexible - flexible_now) / haste
+        self._turn_work += work
+        # Compiling a kernel says nothing of the pace.
+        seconds = min(time.monotonic() - began, 5 * work * self._seconds / self._work)
+        self._work = 0.95 * self._work + work
+        self._seconds = 0.95 * self._seconds + seconds
+        late = budget.seconds_before_check() < -self._pace * self.effort.pause / 4
+        paused = self._turn_work > self.effort.pause
+        self.done = runner.outcome is not None or paused or late
+        return Step(runner.cost, None, 1 - (fixed_now + flexible_now) / runner.work)
+
+    def end(self, state: State) -> Proposal | None:
+        runner, flow = self.runner, state.flow
+        if runner.outcome is None:
+            self._stored = runner.state()
+            state.flow = replace(flow, running=self._stored)
+            return None
+        del self.runner
+        self._stored = None
+        plan, potential = runner.outcome
+        before = math.inf if flow.plan is None else flow.plan.cost
+        width = math.inf if state.bracket is None else state.bracket.width
+        capped = runner.now.count >= self.recipe.count_for(self.problem, math.inf, self.most)
+        stalled = capped and before - plan.cost < self.effort.stall * width
+        kept = plan if flow.plan is None or plan.cost < before else flow.plan
+        state.flow = Flow(kept.x, kept, potential, runner.now.work, stalled)
+        state.sizes = replace(state.sizes, plan=len(kept.x))
+        if self.bounding.learns_spline:
+            return Proposal(runner.sealed(), state.best.pool[-state.sizes.nodes :])
+        if state.bracket is not None:
+            state.bracket = state.bracket.with_plan(kept)
+        return None
+
+    def checked(self, state: State, proposal: Proposal, bounds: Bounds, gain: float) -> None:
+        """The flow does not learn from an audit."""
+
+    def again(self, state: State) -> None:
+        """Replace the plan by one as fine, on a sample that no run has used."""
+        self.bounding.need_plan(state, Stream.AGAIN)
+        state.flow = replace(state.flow, plan=None, running=None)
+        assert state.flow.x is not None
+        self._launch(
+            state,
+            self.recipe.work_for(self.problem, max(len(state.flow.x), state.sizes.plan)),
+            False,
+            Stream.AGAIN,
+        )
+        while self.runner.outcome is None:
+            self.runner.advance()
+        state.flow = replace(state.flow, x=self.runner.outcome.plan.x, plan=self.runner.outcome.plan)
