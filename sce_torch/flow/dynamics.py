@@ -5,6 +5,7 @@ in their moments, so threads and ranks each take some of them, and sum one array
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,10 @@ class Cooling:
         fewest: Electrons that an empty B-spline counts as having.
         stride: The longest step, in distances to the nearest neighbour.
         lightest: The least mass, over that which one neighbour gives at the edge of a large hole.
-        regain: Steps between two measurements of the penalty's gains.
+        growth: Of the mass of an electron whose step overshoots, as where v maps a core to the tail.
+        decay: The share of that added mass which each other step leaves.
+        stray: A configuration is replaced if its slack lies this many spreads above the median.
+        regain: Steps between two such checks, and two measurements of the penalty's gains.
     """
 
     hot: float
@@ -57,8 +61,11 @@ class Cooling:
     penalty: float = 1.0
     fewest: float = 15.0
     stride: float = 0.33
-    lightest: float = 0.1
-    regain: int = 32
+    lightest: float = 0.3
+    growth: float = 1.3
+    decay: float = 0.9
+    stray: float = 8.0
+    regain: int = 16
 
     def temperature(self, done: float) -> float:
         """When this share of the steps is done."""
@@ -67,28 +74,23 @@ class Cooling:
 
 
 def _blocks(x: Array) -> Any:
-    """(K, N, dim) -> (K / LANES, 3 N, LANES)."""
-    count, n, _ = x.shape
-    blocks = rows(count // LANES, 3 * n, dtype=np.float32)
-    blocks.reshape(-1, 3, n, LANES)[:] = in_space(x).reshape(-1, LANES, n, 3).transpose(0, 3, 2, 1)
+    """(K, N, C) -> (K / LANES, C N, LANES)."""
+    count, n, columns = x.shape
+    blocks = rows(count // LANES, columns * n, dtype=np.float32)
+    blocks.reshape(-1, columns, n, LANES)[:] = x.reshape(-1, LANES, n, columns).transpose(0, 3, 2, 1)
     return blocks
-
-
-def _configurations(blocks: Any, dim: int) -> Any:
-    n = blocks.shape[1] // 3
-    return blocks.reshape(-1, 3, n, LANES).transpose(0, 3, 2, 1).reshape(-1, n, 3)[..., :dim]
 
 
 def _parts(length: int) -> list[slice]:
     edges = np.linspace(0, length, min(thread_count(), max(length, 1)) + 1).astype(int)
-    return [slice(*ends) for ends in zip(edges, edges[1:])]
+    return [slice(*ends) for ends in pairwise(edges)]
 
 
 def moments_of(grid: Grid, points: Array, weights: Array) -> Any:
     """Of all B-splines, for weighted points (M, dim) that stand for their images under the symmetry."""
     total = grid.tied(np.zeros(grid.shape, np.float32))
     table = np.column_stack([in_space(points), weights / len(grid.frames)])
-    table = _blocks_of_rows(np.pad(table, [(0, -len(table) % LANES), (0, 0)]))
+    table = _blocks(np.pad(table, [(0, -len(table) % LANES), (0, 0)])[:, None])
     form = grid.form(total)
 
     def work(part: slice) -> Any:
@@ -100,15 +102,12 @@ def moments_of(grid: Grid, points: Array, weights: Array) -> Any:
     return sum(thread_map(work, _parts(len(table))))
 
 
-def _blocks_of_rows(table: Array) -> Any:
-    return np.ascontiguousarray(table.reshape(-1, LANES, table.shape[1]).mT, np.float32)
-
-
 class Swarm(NamedTuple):
     """All that the next step depends on. Arrays are float32."""
 
     x: Any  # (K, N, dim), with an absent electron last; K is a multiple of `LANES`
-    speed: Any
+    speed: Any  # (K, N, 4), of which the last column is the added mass
+    slack: Array  # (K,) in float64, before the last step
     target: Any  # rho's moments, for one electron
     learnt: Any  # the spline's coefficients
     push: Any  # by how much the penalty lowers them at present
@@ -120,7 +119,7 @@ class Swarm(NamedTuple):
     @classmethod
     def at_rest(cls, x: Array, potential: Splined, target: Any) -> "Swarm":
         learnt, x = potential.coefficients().astype(np.float32), x.astype(np.float32)
-        return cls(x, np.zeros_like(x), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0)
+        return cls(x, np.zeros((*x.shape[:2], 4), np.float32), np.zeros(len(x)), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0)
 
 
 class Dynamics:
@@ -139,10 +138,10 @@ class Dynamics:
         absent = problem.count.absent(swarm.x[:, -1])
         self.target = swarm.target * np.float32(swarm.x[..., 0].size - absent.sum())
         present = (~absent).reshape(-1, LANES)[ranks.share].astype(np.float32)
-        x, speed = (self._own(array) for array in (swarm.x, swarm.speed))
+        x, speed = (self._own(array) for array in (in_space(swarm.x), swarm.speed))
         x[:, problem.electrons - 1 :: problem.electrons] *= present[:, None]
         x[:, problem.electrons - 1] += dynamics.PARKED * (1 - present)
-        self.blocks = dynamics.Blocks(x, speed, present, np.zeros(present.shape))
+        self.blocks = dynamics.Blocks(x, speed, present, swarm.slack.reshape(-1, LANES)[ranks.share].copy())
         self.noise = rows(NOISE_ROWS + x.shape[1], dtype=np.float32)
         self.noise[:] = np.random.default_rng(0).standard_normal(self.noise.shape)
         self.lightest = cooling.lightest / float(np.quantile(problem.hole_radii, 0.75)) ** 3
@@ -156,17 +155,23 @@ class Dynamics:
         return _blocks(blocks.reshape(-1, *array.shape[1:]))
 
     def _whole(self, blocks: Any) -> Any:
-        whole = np.empty_like(self.start.x).reshape(-1, LANES, *self.start.x.shape[1:])
-        for k, part in enumerate(self.ranks.gather(_configurations(blocks, self.problem.dim))):
-            whole[k :: self.ranks.count] = part.reshape(-1, *whole.shape[1:])
-        return whole.reshape(self.start.x.shape)
+        """The inverse of `_own`."""
+        count, n, _ = self.start.x.shape
+        whole = np.empty((count // LANES, LANES, n, blocks.shape[1] // n), np.float32)
+        for k, part in enumerate(self.ranks.gather(blocks)):
+            whole[k :: self.ranks.count] = part.reshape(len(part), whole.shape[-1], n, LANES).transpose(0, 3, 2, 1)
+        return whole.reshape(count, n, -1)
 
     def swarm(self) -> Swarm:
         """The present state, with the configurations of all ranks."""
-        x = np.where(self.problem.count.absent(self.start.x)[..., None], ABSENT, self._whole(self.blocks.x))
+        x = self._whole(self.blocks.x)[..., : self.problem.dim].copy()
+        x[self.problem.count.absent(self.start.x)] = ABSENT
         arrays = self.learnt.copy(), self.push.copy(), self.mean.copy()
         speed = self._whole(self.blocks.speed)
-        return Swarm(x, speed, self.start.target, *arrays, self.gains, self.steps, self.averaged)
+        slack = np.empty((len(x) // LANES, LANES))
+        for k, part in enumerate(self.ranks.gather(self.blocks.slack)):
+            slack[k :: self.ranks.count] = part
+        return Swarm(x, speed, slack.ravel(), self.start.target, *arrays, self.gains, self.steps, self.averaged)
 
     def cost(self) -> float:
         """That of the configurations before the last step, to first order in the error of their density."""
@@ -196,6 +201,18 @@ class Dynamics:
             total[:] = to_numpy(self.ranks.sum(torch.from_numpy(total).to(self.ranks.device)))
         return total
 
+    def _replace_strays(self, rng: np.random.Generator) -> None:
+        """By copies of others. An electron that has strayed to another fragment would never come back."""
+        x, speed, present, slack = self.blocks
+        for count in np.unique(present):
+            block, lane = np.nonzero(present == count)
+            median, high = np.nanquantile(slack[block, lane], [0.5, 0.84])
+            stray = ~(slack[block, lane] <= median + self.cooling.stray * (high - median))
+            if not stray.all():
+                source = rng.choice(np.flatnonzero(~stray), stray.sum())
+                for array in x, speed:
+                    array[block[stray], :, lane[stray]] = array[block[source], :, lane[source]]
+
     def step(self, done: float, key: tuple[int, ...]) -> None:
         """One step, when the share `done` of the cooling is over."""
         cooling, interaction = self.cooling, self.problem.interaction
@@ -207,13 +224,18 @@ class Dynamics:
             keep,
             ((1 - keep * keep) * heat) ** 0.5,
             self.lightest,
+            cooling.growth,
+            cooling.decay,
             cooling.stride,
             self.reach,
             float(interaction.softening),
             not isinstance(interaction, Coulomb),
         )
         regain = self.steps % cooling.regain == 0
-        sums = self._moved(motion, 1 + regain, self.ranks.generator(*key, self.steps))
+        rng = self.ranks.generator(*key, self.steps)
+        if regain and self.steps and not settled:
+            self._replace_strays(rng)
+        sums = self._moved(motion, 1 + regain, rng)
         if regain:
             gains = self.penalty.gains(*sums, self.target, cooling.fewest)
             self.gains = [gain * np.float32(cooling.penalty) for gain in gains]

@@ -51,8 +51,8 @@ class Recipe:
         targets: The fewest and the most weighted points from which rho's moments are taken.
     """
 
-    first: Cooling = Cooling(hot=2.5e-3, cold=2.5e-4, step=0.5, keep=0.98, learning=0.02)  # noqa: RUF009
-    later: Cooling = Cooling(hot=1.5e-4, cold=1.5e-5, step=0.4, keep=0.95, learning=0.03)  # noqa: RUF009
+    first: Cooling = Cooling(hot=2.5e-3, cold=2.5e-4, step=0.8, keep=0.98, learning=0.02)  # noqa: RUF009
+    later: Cooling = Cooling(hot=1.5e-4, cold=1.5e-5, step=0.7, keep=0.95, learning=0.03)  # noqa: RUF009
     later_steps: tuple[int, ...] = (40, 100, 200)
     copies: float = 4.0
     disorder: float = 0.45

@@ -30,6 +30,7 @@ from sce_torch.kernels.pairs import repel
 from sce_torch.kernels.tricubic import add_moments
 
 PARKED = 1e5  # where an absent electron waits: farther out, powers of its distance would be subnormal
+HEAVIEST = 1e3  # times its plain mass
 
 
 class Motion(NamedTuple):
@@ -37,6 +38,8 @@ class Motion(NamedTuple):
     keep: float  # the share of the speed that friction leaves
     kick: float  # the spread of the noise, for a unit mass and step
     lightest: float  # the least mass
+    growth: float  # of the mass of an electron that turns right round: its step is too long for it
+    decay: float  # ... and the share of that added mass which each other step leaves
     stride: float  # the longest step, in distances to the nearest neighbour
     reach: float  # electrons stay within this radius
     softening: float  # these two are as in `bfgs.Rules`
@@ -45,7 +48,7 @@ class Motion(NamedTuple):
 
 class Blocks(NamedTuple):
     x: Any  # (B, 3 N, LANES)
-    speed: Any  # like x
+    speed: Any  # (B, 4 N, LANES): the last N rows are the added masses, as multiples of the plain ones
     present: Any  # (B, LANES): 1 where the last electron is there, else 0
     slack: Any  # (B, LANES) float64: c - sum v before the last step
 
@@ -73,14 +76,20 @@ def _deposit(spline: Spline, moments: Any, a: Any, b: Any, c: Any, weight: Any) 
 def _move(motion: Motion, work: Work, x: Any, speed: Any, i: int, there: Any, noise: Any, draw: int) -> Any:
     """One step of electron i. Returns 1 / its mass."""
     n, gradient = work.electrons.shape[1], work.gradient
-    light = 1 / (load(work.electrons[0], i) + motion.lightest)
+    added = load(speed, 3 * n + i)
+    light = 1 / ((load(work.electrons[0], i) + motion.lightest) * (1 + added))
     pull, kick = light * -motion.step, sqrt(light * motion.step) * motion.kick
-    square = like(x, 1e-30)
+    square = turn = like(x, 1e-30)
     for k in range(3):
         row = k * n + i
-        u = fma(load(gradient, row), pull, fma(load(noise, draw + k), kick, load(speed, row) * motion.keep))
+        old = load(speed, row)
+        u = fma(load(gradient, row), pull, fma(load(noise, draw + k), kick, old * motion.keep))
         store(speed, row, u)
         square = fma(u, u, square)
+        turn = fma(u, old, turn)
+    # Beyond the limit of stability, a step undoes the last one whole.
+    heavier = minimum((1 + added) * motion.growth - 1, HEAVIEST)
+    store(speed, 3 * n + i, where(0 - fma(square, 0.5, turn), heavier, added * motion.decay))
     closeness = maximum(load(work.electrons[1], i), motion.lightest ** (1 / 3))
     cut = minimum(rsqrt(square) * motion.stride / closeness, 1.0) * there
     square = like(x, 1e-30)

@@ -35,7 +35,7 @@ KEYS: dict[type, tuple[str, ...]] = {
     Minima: ("x", "slack", "weights", "offset"),
     Flow: ("work", "stalled"),
     Pass: ("index", "work", "count", "filling", "x", "stage", "done", "costs", "spread"),
-    Swarm: ("x", "speed", "target", "learnt", "push", "mean", "gains", "steps", "averaged"),
+    Swarm: ("x", "speed", "slack", "target", "learnt", "push", "mean", "gains", "steps", "averaged"),
     Match: ("x", "points", "slot", "strides", "rounds"),
     Plan: ("weights", "cost", "error"),
     Estimate: ("value", "error"),
