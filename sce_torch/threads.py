@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from sce_torch.ranks import Ranks
 
+PART = 2**14  # rows
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -39,3 +41,9 @@ def shared_map(function: Callable[[T], R], items: Sequence[T], ranks: Ranks) -> 
     """Over the threads of all ranks. Every rank gets all results, in order."""
     parts = ranks.gather(thread_map(function, items[ranks.share]))
     return [parts[k % ranks.count][k // ranks.count] for k in range(len(items))]
+
+
+def in_parts(function: Callable[..., Any], *arrays: Any) -> Any:
+    """A function of rows, on parts that stay in the cache."""
+    parts = [slice(start, start + PART) for start in range(0, max(len(arrays[0]), 1), PART)]
+    return np.concatenate(thread_map(lambda part: function(*(array[part] for array in arrays)), parts))

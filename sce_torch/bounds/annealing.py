@@ -22,6 +22,7 @@ from sce_torch.kernels import swaps
 from sce_torch.kernels.forms import ABSENT, in_space
 from sce_torch.kernels.lanes import LANES, rows
 from sce_torch.kernels.tree import kd_order
+from sce_torch.threads import in_parts
 
 # Temperatures, in units of d |w'(d)| across the hole that holds one electron: its mean for the hot
 # ones, as cores freeze first, and its median for the cold. Most sweeps are spent between HOT and COLD.
@@ -96,13 +97,18 @@ def deal_of(problem: SpaceProblem, x: Array, points: Array, slot: Any, strides: 
     """For the kernels: configurations x (K, N, dim), whose electron `slot[p]` holds the folded `points[p]`."""
     symmetry, flat = problem.symmetry, x.reshape(-1, problem.dim)
     plain = symmetry.axis is None and len(symmetry.operations) == 1
-    frames = np.empty((0 if plain else len(flat), 3, 3), np.float32)
-    for start in range(0, len(frames), 2**16):
-        part = slice(start, start + 2**16)
-        frames[part] = _in_space(symmetry.frames(flat[part].astype(float)))
+    frames = np.empty((0, 3, 3), np.float32)
+    if not plain:
+        frames = in_parts(lambda part: _in_space(symmetry.frames(part.astype(float))).astype(np.float32, "C"), flat)
     records = np.column_stack([in_space(points).astype(np.float32), strides])
     places = in_space(flat).astype(np.float32)
     return swaps.Deal(places, frames, records, slot, x.shape[1], _pair_table(problem.interaction))
+
+
+def random_order(chart: Array, rng: np.random.Generator) -> Any:
+    """A k-d order of points, along axes of its own, so that each sweep has other blocks."""
+    turn = np.linalg.qr(rng.standard_normal((chart.shape[1],) * 2))[0]
+    return kd_order(chart @ turn, LANES, rng.uniform(0.35, 0.5), True, LANES)[0].astype(np.int32)
 
 
 def _dealt(problem: SpaceProblem, count: int, rng: np.random.Generator) -> Array:
@@ -143,11 +149,6 @@ def anneal(
     """
     symmetry, flat = problem.symmetry, x.reshape(-1, problem.dim)
 
-    def new_order(points: Array) -> Any:
-        chart = symmetry.chart(points)
-        turn = np.linalg.qr(rng.standard_normal((chart.shape[1],) * 2))[0]
-        return kd_order(chart @ turn, LANES, rng.uniform(0.35, 0.5), True, LANES)[0].astype(np.int32)
-
     slot = np.flatnonzero(~problem.count.absent(flat)).astype(np.int32)
     points = symmetry.fold(flat[slot])
     deal = deal_of(problem, x, points, slot, np.full(len(slot), 3, np.float32))
@@ -158,7 +159,7 @@ def anneal(
     done, began = 0.0, math.inf
     for k in itertools.count():
         if k % SWEEPS_PER_ORDER == 0 or len(orders) < ORDERS:
-            orders = [*orders[1 - ORDERS :], new_order(points)]
+            orders = [*orders[1 - ORDERS :], random_order(symmetry.chart(points), rng)]
         allowed = np.float32(np.exp(np.interp(done, SHARES, logs))) * noise
         draws = rng.integers(NOISE, size=NOISE // 4 - 1)
         leap = int((len(flat) / LANES) ** rng.random()) if k % LEAP_EVERY == 1 else 0

@@ -30,7 +30,7 @@ class Plan:
 class Price(NamedTuple):
     cost: float
     error: float
-    spread: float  # of the configurations' slack
+    spread: float  # of the configurations' slack: a standard deviation that strays do not swell
 
 
 def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electrons: int = PRICED) -> Price:
@@ -44,6 +44,6 @@ def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electr
     slack = np.concatenate(ranks.gather(exact_slack(problem, potential, parts[ranks.index])))
     if 0 < (short := problem.count.short(x)).sum() < len(x):  # each count by its exact share
         slack -= (slack[short].mean() - slack[~short].mean()) * (short - problem.count.vacancy)
-    cost, spread = linear + float(slack.mean()), float(slack.std())
-    error = math.hypot(spread / math.sqrt(len(x)), linear_error) + problem.symmetry.defect * cost
-    return Price(cost, error, spread)
+    cost = linear + float(slack.mean())
+    error = math.hypot(slack.std() / math.sqrt(len(x)), linear_error) + problem.symmetry.defect * cost
+    return Price(cost, error, float(np.ptp(np.quantile(slack, [0.16, 0.84]))) / 2)

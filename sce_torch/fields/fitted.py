@@ -68,8 +68,7 @@ class Fitted:
         # A sample is sparse in the tails, where a second fit follows the far nodes instead.
         growth = (1 + far.points.square().sum(1)).clamp_max(FARTHEST_WEIGHT)
         self.outer = _solved(inside + self._sums(far._replace(weights=far.weights * growth)))
-        points, weights = problem.quadrature(0)
-        self.thin += np.quantile(self._density(points), THIN, weights=np.abs(weights), method="inverted_cdf")
+        self.thin += float(problem.density_quantiles(THIN))
         # A sampled plan lies above V by the spacing of its points, and so does S, in proportion.
         self.scale = solution.bracket.estimate / solution.bracket.upper
 

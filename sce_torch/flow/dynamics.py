@@ -43,10 +43,12 @@ class Cooling:
         learning: The share of the penalty's potential that v keeps.
         fewest: Electrons that an empty B-spline counts as having.
         stride: The longest step, in distances to the nearest neighbour.
-        lightest: The least mass, over that which one neighbour gives at the edge of a large hole.
+        lightest: The mass that is added to that which the neighbours give, which few or far ones do not.
+            It is in units of one neighbour at the edge of a large hole, over the root of N.
         growth: Of the mass of an electron whose step overshoots, as where v maps a core to the tail.
         decay: The share of that added mass which each other step leaves.
-        stray: A configuration is replaced if its slack lies this many spreads above the median.
+        stray: A configuration is replaced if its slack lies this much farther above the median than the least
+            one lies below. Replacing more would empty the tails.
         regain: Steps between two such checks, and two measurements of the penalty's gains.
     """
 
@@ -61,10 +63,10 @@ class Cooling:
     penalty: float = 1.0
     fewest: float = 15.0
     stride: float = 0.33
-    lightest: float = 0.3
+    lightest: float = 1.2
     growth: float = 1.3
-    decay: float = 0.9
-    stray: float = 8.0
+    decay: float = 0.95
+    stray: float = 0.05
     regain: int = 16
 
     def temperature(self, done: float) -> float:
@@ -144,7 +146,8 @@ class Dynamics:
         self.blocks = dynamics.Blocks(x, speed, present, swarm.slack.reshape(-1, LANES)[ranks.share].copy())
         self.noise = rows(NOISE_ROWS + x.shape[1], dtype=np.float32)
         self.noise[:] = np.random.default_rng(0).standard_normal(self.noise.shape)
-        self.lightest = cooling.lightest / float(np.quantile(problem.hole_radii, 0.75)) ** 3
+        hole = float(np.quantile(problem.hole_radii, 0.75))
+        self.lightest = cooling.lightest / (hole**3 * int(problem.count.mean) ** 0.5)
         points, weights = map(problem.tensor, problem.quadrature(0))
         self.outer = problem.count.mean * float(weights @ potential.outer(points))
         self.parts = _parts(len(x))
@@ -206,8 +209,8 @@ class Dynamics:
         x, speed, present, slack = self.blocks
         for count in np.unique(present):
             block, lane = np.nonzero(present == count)
-            median, high = np.nanquantile(slack[block, lane], [0.5, 0.84])
-            stray = ~(slack[block, lane] <= median + self.cooling.stray * (high - median))
+            least, median = np.nanquantile(slack[block, lane], [0, 0.5])
+            stray = ~(slack[block, lane] <= 2 * median - least + self.cooling.stray * self.problem.hole_energy)
             if not stray.all():
                 source = rng.choice(np.flatnonzero(~stray), stray.sum())
                 for array in x, speed:

@@ -5,22 +5,21 @@ neighbouring cells at once. Few configurations have electrons in two of those, s
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sce_torch.arrays import Array, Indices
-from sce_torch.bounds.annealing import deal_of, spacing_of
+from sce_torch.bounds.annealing import NOISE, deal_of, random_order, spacing_of
 from sce_torch.flow.samples import CELLS, cells_of, even_sample
 from sce_torch.geometry.space import SpaceProblem
 from sce_torch.kernels import swaps
 from sce_torch.kernels.forms import ABSENT
-from sce_torch.kernels.lanes import LANES
-from sce_torch.kernels.tree import halve_alike, kd_order
+from sce_torch.kernels.tree import halve_alike
 from sce_torch.ranks import Ranks
-from sce_torch.threads import shared_map, thread_count
+from sce_torch.threads import in_parts, shared_map, thread_count
 
-NOISE = 4096  # random numbers that a sweep draws its thresholds from
 
 
 @dataclass(frozen=True)
@@ -29,13 +28,13 @@ class Mending:
     surplus: Weighted points for each one of the sample. Eight make the plan no better.
     sweeps: In one round, after which the points are ordered anew. That costs as much as three sweeps.
     heat: The first temperature, over the energy of a hole times the squared spacing. It falls tenfold.
-    cells: For each worker, in a round.
+    cells: Of a round, for each worker beyond the first. Fewer go out of date, and no point crosses a wall.
     """
 
     surplus: float = 1.5
-    sweeps: int = 6
-    heat: float = 0.2
-    cells: int = 8
+    sweeps: int = 3
+    heat: float = 0.4
+    cells: int = 3
 
 
 class Match(NamedTuple):
@@ -54,19 +53,21 @@ class Match(NamedTuple):
         flat, symmetry = x.reshape(-1, problem.dim), problem.symmetry
         present = np.flatnonzero(~problem.count.absent(flat))
         points = even_sample(problem, len(present), mending.surplus, ranks, key)
-        charts = [
-            np.ascontiguousarray(symmetry.chart(y))
-            for y in (points, symmetry.fold(flat[present].astype(float)))
-        ]
-        coarse = halve_alike(*charts, -(-len(points) // CELLS))
+        folded = in_parts(symmetry.fold, flat[present].astype(float))
+        charts = [np.ascontiguousarray(symmetry.chart(y)) for y in (points, folded)]
+        # A cut through two distant fragments would leave each with electrons that belong to the other.
+        labels = [in_parts(problem.fragment_of, y) for y in (points, folded)]
+        ours, theirs = (label.argsort(kind="stable") for label in labels)
+        ends = np.append(0, np.bincount(labels[0]).cumsum())
+        cells = [(ours[a:b], theirs[a:b]) for a, b in pairwise(ends) if b > a]
 
-        def matched(part: slice) -> tuple[Indices, Indices]:
-            ours, theirs = (order[part] for order in coarse[:2])
-            first, second, _ = halve_alike(charts[0][ours], charts[1][theirs], 1)
-            return ours[first], theirs[second]
+        def halved(cell: tuple[Indices, Indices], leaf: int) -> tuple[Indices, Indices, Indices]:
+            first, second, edges = halve_alike(charts[0][cell[0]], charts[1][cell[1]], leaf)
+            return cell[0][first], cell[1][second], edges
 
-        parts = [slice(*ends) for ends in zip(coarse[2], coarse[2][1:])]
-        ours, theirs = map(np.concatenate, zip(*shared_map(matched, parts, ranks)))
+        coarse = [halved(cell, -(-len(points) // CELLS)) for cell in cells]
+        cells = [(first[a:b], second[a:b]) for first, second, edges in coarse for a, b in pairwise(edges)]
+        ours, theirs = map(np.concatenate, zip(*shared_map(lambda cell: halved(cell, 1)[:2], cells, ranks)))
         return cls(x, points[ours], present[theirs].astype(np.int32), np.zeros(len(points), np.float32), 0)
 
 
@@ -91,28 +92,26 @@ class Mender:
 
     def configurations(self) -> Array:
         """The plan (K, N, dim). The kernels round; here each electron gets its exact point."""
-        x, points, slot = self.start.x, self.start.points, self.deal.slot
-        flat, exact = x.reshape(-1, x.shape[-1]), np.full((x[..., 0].size, x.shape[-1]), ABSENT)
-        for part in np.array_split(np.arange(len(slot)), 1 + len(slot) // 2**16):
-            frames = self.problem.symmetry.frames(flat[slot[part]].astype(float))
-            exact[slot[part]] = np.einsum("kji,kj->ki", frames, points[part])
+        x, slot = self.start.x, self.deal.slot
+        flat, frames = x.reshape(-1, x.shape[-1]), self.problem.symmetry.frames
+        exact = np.full(flat.shape, ABSENT)
+        exact[slot] = in_parts(
+            lambda near, points: np.einsum("kji,kj->ki", frames(near.astype(float)), points),
+            flat[slot],
+            self.start.points,
+        )
         return exact.reshape(x.shape)
 
     def _swept(self, rows: Indices, temperature: float, key: tuple[int, ...]) -> tuple[Any, Any, Any]:
         """One cell's points, with their new slots and strides. No other worker touches those."""
         rng, deal = np.random.default_rng(key), self.deal
-        turn = np.linalg.qr(rng.standard_normal((self.chart.shape[1],) * 2))[0]
-        order = rows[kd_order(self.chart[rows] @ turn, LANES, rng.uniform(0.35, 0.5), True, LANES)[0]].astype(
-            np.int32
-        )
+        order = rows[random_order(self.chart[rows], rng)].astype(np.int32)
         deal = deal._replace(x=deal.x.copy()) if self.workers > 1 else deal
         work = swaps.workspace(len(self.start.x))
         allowed = (temperature * rng.exponential(size=NOISE + swaps.DRAWS)).astype(np.float32)
-        for k in range(self.mending.sweeps):
-            # Every other sweep is shifted by half a block, so that points cross between blocks.
-            part = order[k % 2 * LANES // 2 :]
-            swaps.sweep(deal, work, part, allowed, rng.integers(NOISE, size=NOISE // 4 - 1), 0)
-        return order, deal.slot[order], deal.points[order, 3]
+        for _ in range(self.mending.sweeps):
+            swaps.sweep(deal, work, order, allowed, rng.integers(NOISE, size=NOISE // 4 - 1), 0)
+        return rows, deal.slot[rows], deal.points[rows, 3]
 
     def step(self, done: float, key: tuple[int, ...]) -> None:
         """One round, when the share `done` of the mending is over."""
@@ -120,7 +119,7 @@ class Mender:
         heat = self.mending.heat * 0.1**done * problem.hole_energy * spacing_of(problem, len(self.start.x))
         rng = np.random.default_rng(key)
         turn = np.linalg.qr(rng.standard_normal((self.chart.shape[1],) * 2))[0]
-        count = min(self.mending.cells * self.workers, 1 + len(self.chart) // 2**12)
+        count = min(1 + self.mending.cells * (self.workers - 1), 1 + len(self.chart) // 2**12)
         cells = cells_of(self.chart @ turn, count)
         for first in range(0, len(cells), self.workers):
             together = range(first, min(first + self.workers, len(cells)))

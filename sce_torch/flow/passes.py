@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sce_torch.arrays import Array
-from sce_torch.bounds.audit import set_price
 from sce_torch.bounds.estimate import flow_estimate
 from sce_torch.bounds.plan import Plan, price
 from sce_torch.flow.dynamics import Dynamics, Swarm, moments_of
@@ -193,9 +192,4 @@ class Runner:
     def sealed(self) -> Splined:
         """The finished pass's potential, ready for an audit."""
         assert self.outcome is not None
-        x = self.outcome.plan.x
-        potential = self.recipe.seal.sealed(
-            self.problem, self._potential.copy(), x, self.ranks, (*self.key, 0, 0, 1)
-        )
-        set_price(self.problem, potential, x[: 1 + PRICED // self.problem.electrons])
-        return potential
+        return self.recipe.seal.sealed(self.problem, self._potential, self.outcome.plan.x, self.ranks, (*self.key, 0, 0, 1))

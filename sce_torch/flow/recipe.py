@@ -51,9 +51,9 @@ class Recipe:
         targets: The fewest and the most weighted points from which rho's moments are taken.
     """
 
-    first: Cooling = Cooling(hot=2.5e-3, cold=2.5e-4, step=0.8, keep=0.98, learning=0.02)  # noqa: RUF009
-    later: Cooling = Cooling(hot=1.5e-4, cold=1.5e-5, step=0.7, keep=0.95, learning=0.03)  # noqa: RUF009
-    later_steps: tuple[int, ...] = (40, 100, 200)
+    first: Cooling = Cooling(hot=2e-3, cold=2e-4, step=0.7, keep=0.98, learning=0.02)  # noqa: RUF009
+    later: Cooling = Cooling(hot=1e-4, cold=1e-5, step=0.6, keep=0.95, learning=0.03)  # noqa: RUF009
+    later_steps: tuple[int, ...] = (50, 100, 200)
     copies: float = 4.0
     disorder: float = 0.45
     disordered: int = 24
@@ -62,7 +62,7 @@ class Recipe:
     flat_cells_each: float = 0.125
     cells: tuple[float, float] = (2e4, 1e6)
     flat_cells: tuple[float, float] = (1e3, 4e4)
-    rounds: tuple[int, int] = (6, 32)
+    rounds: tuple[int, int] = (12, 80)
     targets: tuple[int, int] = (2**17, 2**20)
     spacing: Spacing = Spacing()  # noqa: RUF009
     mending: Mending = Mending()  # noqa: RUF009
@@ -72,7 +72,7 @@ class Recipe:
 
     def step_work(self, problem: SpaceProblem, stage: Stage) -> float:
         n = problem.electrons
-        return 1e-9 * (stage.count * n * (100 + 1.3 * n) + 8 * stage.cells) + 4e-4
+        return 1e-9 * (stage.count * n * (115 + 1.3 * n) + 8 * stage.cells) + 4e-4
 
     def setup_work(self, stage: Stage) -> float:
         return 0.15 + 1.2e-6 * stage.cells
@@ -83,7 +83,7 @@ class Recipe:
 
     def round_work(self, problem: SpaceProblem, count: float) -> float:
         n = problem.electrons
-        return count * n * (600 + self.mending.sweeps * (70 + 4 * n)) * 1e-9
+        return count * n * (420 + self.mending.sweeps * (70 + 4 * n)) * 1e-9
 
     def _work_each(self, problem: SpaceProblem) -> float:
         """Of all but the long cooling, for each configuration of the plan."""

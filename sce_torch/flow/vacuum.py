@@ -1,7 +1,7 @@
-"""Keeping electrons out of the vacuum, where the flow has none and so learns nothing.
+"""Keeping electrons out of thin density, where the flow has few and so learns little.
 
-Any well that v has there lowers the bound by its whole depth. Raising v over all the density costs the bound
-next to nothing, and puts those wells out of reach.
+A well that v has there lowers the bound by its whole depth, while lowering v there costs only as much as
+there is density. So v gets a step at the edge of the vacuum, and a gentle slope in log rho within the tails.
 """
 
 from dataclasses import dataclass
@@ -11,10 +11,9 @@ from scipy.ndimage import maximum_filter
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH
-from sce_torch.adversary.search import relax
+from sce_torch.adversary.search import PinnedSearch, relax
 from sce_torch.arrays import Array
-from sce_torch.bounds.audit import exact_slack
-from sce_torch.geometry.grid import Grid
+from sce_torch.bounds.audit import exact_level, exact_slack, linear_term, set_price
 from sce_torch.geometry.space import SpaceProblem
 from sce_torch.potentials.splined import Splined
 from sce_torch.ranks import Ranks
@@ -25,31 +24,26 @@ class Seal:
     """Attributes:
     outside: The vacuum begins where all configurations together have this many electrons left.
     probes: Configurations that send an electron into the vacuum, to find its deepest well.
-    safety: v rises by this many times that depth, since an audit searches longer.
+    safety: The step is this many times that depth, since an audit searches longer.
+    tails: The share of the density that the slope acts on. Wells were found out to 1 in 100.
+    slopes: Those that are tried, in units of a hole's energy for each factor of e in rho.
+    nodes: At which they are compared,
+    restarts: with so many restarts each.
     """
 
     outside: float = 8.0
-    probes: int = 512
+    probes: int = 256
     safety: float = 2.0
+    tails: float = 0.02
+    slopes: tuple[float, ...] = (0.0, 4e-5, 2e-4, 8e-4)
+    nodes: int = 192
+    restarts: int = 3
 
-    def _threshold(self, problem: SpaceProblem, count: int) -> float:
-        points, weights = problem.quadrature(0)
-        share = min(self.outside / (count * problem.count.mean), 0.01)
-        rho = problem.density(problem.outward(points))
-        return float(np.quantile(rho, share, weights=np.abs(weights), method="inverted_cdf"))
-
-    def _inside(self, problem: SpaceProblem, grid: Grid, threshold: float) -> Array:
-        """The coefficients of a smooth step, from 0 in the vacuum to 1 in the density."""
-        rho = grid.at_peaks(lambda x: problem.density(problem.outward(x[:, : problem.dim])))
-        rho = maximum_filter(rho, 3, mode="nearest")  # so that a sharp edge of rho lies inside
-        return grid.tied(1 - 1 / (1 + (rho / (threshold + 1e-100)) ** 2))
-
-    def sealed(
-        self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
-    ) -> Splined:
-        """`potential` with no well in the vacuum that is deeper than the flow's configurations x."""
-        threshold, rng = self._threshold(problem, len(x)), np.random.default_rng(key)
-        starts = x[rng.integers(len(x), size=self.probes)].astype(float)
+    def _depth(
+        self, problem: SpaceProblem, potential: Splined, x: Array, vacuum: float, ranks: Ranks, rng: np.random.Generator
+    ) -> float:
+        """How far below the slack of the configurations x an electron gets where rho is under `vacuum`."""
+        starts = x[rng.integers(len(x), size=self.probes)]
         typical = exact_slack(problem, potential, starts)
         for rows, _ in problem.count.groups(starts):
             typical[rows] = np.median(typical[rows])
@@ -60,11 +54,37 @@ class Seal:
         minima, slack = relax(problem, adversary, starts[ranks.share], SEARCH, pinned=False)
         present = ~problem.count.absent(minima)
         thin = np.zeros(present.shape)
-        thin[present] = problem.density(problem.outward(minima[present])) < threshold
-        depth = ranks.max(
-            np.where(thin.any(1), (typical[ranks.share] - slack) / thin.sum(1).clip(1), 0).max()
-        )
-        if not depth > 0:
-            return potential
-        step = self._inside(problem, potential.grid, threshold)
-        return potential.with_spline(potential.coefficients() + self.safety * depth * step)
+        thin[present] = problem.density(problem.outward(minima[present])) < vacuum
+        depths = (typical[ranks.share] - slack) / thin.sum(1).clip(1)
+        return ranks.max(depths[thin.any(1)].max(initial=0))
+
+    def _best(
+        self, problem: SpaceProblem, choices: list[Splined], x: Array, ranks: Ranks, rng: np.random.Generator
+    ) -> Splined:
+        """The choice with the highest bound, by a short search whose finds all of them share."""
+        nodes, pool, finds = problem.nodes(self.nodes, rng)[0][ranks.share], x[: 8 * self.nodes], []
+        for potential in choices:
+            set_price(problem, potential, pool)
+            search = PinnedSearch(problem, build_adversary("auto", problem, potential), nodes, pool, rng)
+            for _ in range(self.restarts):
+                search.restart()
+            finds.append(search.best)
+        found = np.concatenate(finds)
+        levels = [exact_level(problem, potential, found).reshape(len(finds), -1).min(0) for potential in choices]
+        ends = [linear_term(problem, choices[k], ranks, levels=(0,))[0] for k in (0, -1)]
+        bounds = np.interp(self.slopes, [self.slopes[0], self.slopes[-1]], ends)
+        bounds += [ranks.total(level.sum()) / self.nodes for level in levels]
+        return choices[np.nan_to_num(bounds, nan=-np.inf).argmax()]
+
+    def sealed(self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]) -> Splined:
+        """The flow's potential, ready for an audit. x holds the configurations of its plan."""
+        grid, rng = potential.grid, np.random.default_rng(key)
+        shares = min(self.outside / (len(x) * problem.count.mean), self.tails / 2), self.tails
+        vacuum, thin = problem.density_quantiles(shares) + 1e-100
+        rho = grid.at_peaks(lambda points: problem.density(problem.outward(points[:, : problem.dim])))
+        # The step keeps a cell's distance, so that a sharp edge of rho lies inside it.
+        step = grid.tied(1 - 1 / (1 + (maximum_filter(rho, 3, mode="nearest") / vacuum) ** 2))
+        slope = grid.tied(np.log1p(rho / vacuum) - np.log1p(rho / thin)) * problem.hole_energy
+        stepped = potential.coefficients() + self.safety * self._depth(problem, potential, x, vacuum, ranks, rng) * step
+        choices = [potential.copy().with_spline(stepped + height * slope) for height in self.slopes]
+        return self._best(problem, choices, x, ranks, rng)

@@ -2,12 +2,14 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from sce_torch.arrays import Array
+from sce_torch.arrays import Array, Indices
 from sce_torch.densities.spatial import Spatial
 from sce_torch.densities.stratify import calibrate, stratify
 from sce_torch.densities.symmetry import Symmetry, find_symmetry, principal_axes
@@ -132,6 +134,28 @@ class SpaceProblem(Problem):
         """Their median, which is that of the valence; w may end within most holes, so it has a floor."""
         mean = max(float(self.hole_energies.mean()), FAINTEST**4)
         return max(float(np.median(self.hole_energies)), FAINTEST * mean)
+
+    @cached_property
+    def _densities(self) -> Array:
+        return self.density(self.outward(self.quadrature(0)[0]))
+
+    def density_quantiles(self, shares: Any) -> Array:
+        """The values of rho, in the user's units, below which these shares of the electrons lie."""
+        return np.quantile(self._densities, shares, weights=np.abs(self.quadrature(0)[1]), method="inverted_cdf")
+
+    @cached_property
+    def _fragments(self) -> Indices:
+        """A label for each centre. Two differ if the vacuum parts them and all that is linked with them."""
+        distance = cdist(self.stock, self.centres)
+        radii = np.zeros(len(self.centres))
+        np.maximum.at(radii, distance.argmin(1), distance.min(1))
+        return connected_components(cdist(self.centres, self.centres) < radii + radii[:, None])[1]
+
+    def fragment_of(self, points: Array) -> Indices:
+        """The labels (M,) of the distant fragments that points (M, dim) belong to."""
+        if not self._fragments.any():
+            return np.zeros(len(points), int)
+        return self._fragments[cdist(points, self.centres, "sqeuclidean").argmin(1)]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         points = self.stock[rng.integers(len(self.stock), size=count)]
