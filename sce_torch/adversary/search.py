@@ -35,6 +35,7 @@ class PinnedSearch:
         self.x, self.values = x[:, None].repeat(keep, 1), np.full((len(nodes), keep), np.inf)
         self.values[:, 0] = value
         self._rows, self._rounds = np.arange(len(nodes)), 0
+        self.offers = 0  # starts at each node since the first
 
     @property
     def best(self) -> Array:
@@ -46,6 +47,7 @@ class PinnedSearch:
 
     def offer(self, starts: Array, effort: Effort = SEARCH) -> None:
         x, value = relax(self.problem, self.adversary, starts, effort)
+        self.offers += 1
         same = np.abs(self.values - value[:, None]) < DISTINCT * np.abs(value[:, None])
         slot = np.where(same.any(1), same.argmax(1), self.values.argmax(1))
         lower = value < self.values[self._rows, slot]
@@ -73,6 +75,7 @@ class FreeSearch:
     def __init__(self, problem: Problem, rng: np.random.Generator, size: int = 64) -> None:
         self.problem, self.rng, self.size = problem, rng, size
         self.x, self.values = np.empty((0, problem.electrons, problem.dim)), np.empty(0)
+        self.relaxed = 0
 
     def restart(self, adversary: Adversary, count: int, seeds: Array) -> None:
         """Relax the known minima again (v may have changed), the seeds, and `count` new starts."""
@@ -92,6 +95,7 @@ class FreeSearch:
         return self.x
 
     def _keep(self, x: Array, values: Array) -> None:
+        self.relaxed += len(x)
         order = values.argsort()
         distinct = np.diff(values[order], prepend=-np.inf) > 10 * DISTINCT * np.abs(values[order])
         distinct[0] = True

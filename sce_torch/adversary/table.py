@@ -22,6 +22,7 @@ TWO_AXES = 10.0  # a table that varies along two axes is cheap, and so many time
 GRADING = 0.6  # how fast the spacing may grow with distance
 REACH = 200.0  # beyond this, v is taken as its tail
 MOST_POINTS = 3_000_000  # evaluations for one table; beyond it the spacing gives way
+ROUGH_POINTS = 600_000  # ... where the flow, and not the network, decides the last digits
 
 
 def _march(places: Array, spacings: Array, start: float, sign: int) -> list[float]:
@@ -46,7 +47,7 @@ def _interpolation(knots: Array) -> Array:
 class Tabulator:
     """Knots that suit a compiled network to about `error` in a configuration's energy, and ones near it."""
 
-    def __init__(self, problem: Problem, v: Any, error: float) -> None:
+    def __init__(self, problem: Problem, v: Any, error: float, rough: bool = False) -> None:
         self.charge, self.axial = problem.electrons - 1.0, problem.symmetry.axis is not None
         self.axes, self.mirrored = mirror_axes(problem.symmetry)
         rng, error = np.random.default_rng(0), error / (SAFETY * problem.electrons**0.5)
@@ -64,7 +65,7 @@ class Tabulator:
                 right = np.array(_march(places, coarser * spacings, start, 1))
                 left = -right if self.mirrored[k] else _march(places, coarser * spacings, start, -1)
                 self.knots[k] = np.concatenate([left[:0:-1], right])
-            if np.prod([len(self._sampled(k)[0]) for k in range(3)]) <= MOST_POINTS:
+            if np.prod([len(self._sampled(k)[0]) for k in range(3)]) <= (ROUGH_POINTS if rough else MOST_POINTS):
                 break
 
     def _remainder(self, v: Any, points: Array) -> Array:

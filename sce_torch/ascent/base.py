@@ -52,12 +52,13 @@ class Cycle:
     nodes: int  # over all ranks
     pool: Array  # (D, N, dim)
     precision: float  # an energy: gains far below it do not matter
+    rough: bool = False  # the flow will refine the potential
 
     def __post_init__(self) -> None:
         self.rng = self.ranks.generator(*self.key)
         self.shared_rng = np.random.default_rng([*self.key, 0])
         self._tabulator = tabulator_for(
-            self.adversary_kind, self.problem, self.potential, TABLE_ERROR * self.precision
+            self.adversary_kind, self.problem, self.potential, TABLE_ERROR * self.precision, self.rough
         )
         self.rule = tuple(self.problem.tensor(part[self.ranks.share]) for part in self.problem.quadrature(0))
         self.settle_price()  # a refit has moved v, and not the price

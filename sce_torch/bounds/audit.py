@@ -54,7 +54,8 @@ class Audit:
     others: Array  # (K, N, dim) the free minima, and near-best pinned ones
     offset: float  # s(infinity) less the mean slack: by how much v lies too high inside the density
     rounds: int = 0  # restarts of each node
-    search_seconds: float = 0.0  # that those took
+    search_seconds: float = 0.0  # that those took, with the search for g
+    relaxed: float = 0.0  # configurations in that time, for each node
 
 
 def _node_sets(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -109,6 +110,18 @@ def _table_allowance(problem: Problem, potential: Potential, x: Array, errors: A
     polished = relax(problem, build_adversary("torch", problem, potential), some, FINISH)[0]
     gain = (exact_level(problem, potential, some) - exact_level(problem, potential, polished)).clip(0).mean()
     return ranks.total(gain + errors.std()) / ranks.count
+
+
+def unsearched(problem: Problem, potential: Potential, pool: Array, ranks: Ranks) -> Audit:
+    """Where there is no time for a search: c is not negative, so no slack is below -N max v.
+
+    That is far below V, so the bracket will take the moment bound.
+    """
+    points = np.concatenate([problem.quadrature(0)[0], problem.centres])
+    g = -problem.electrons * max(float(potential.values(problem.tensor(points)).max()), 0.0)
+    linear, error = linear_term(problem, potential, ranks, levels=(0,))
+    x = pool[:1]
+    return Audit(linear + g, error, g, linear + g, linear, error, 0.0, x, np.full(1, g), np.ones(1), x, 0.0)
 
 
 def audit(
@@ -189,4 +202,5 @@ def audit(
         offset=(ranks.min(np.median(farthest)) - float(mean)) * (problem.electrons / problem.count.mean),
         rounds=rounds,
         search_seconds=seconds,
+        relaxed=(pinned.offers + free.relaxed / len(nodes)) * len(nodes) * ranks.count / depth.nodes,
     )

@@ -18,9 +18,10 @@ BORROW_REACH = 64  # rows away, at the most, that angles are borrowed from
 SHAKES = 0.01, 0.01, 0.5, 10.0  # of those directions in turn: from none to random
 ROUNDS_EACH = 8  # of that search, for each electron
 PANELS = 256, 768  # of two rules, whose difference is the error
+HURRIED_PANELS = 16, 48
 
 
-def arrange(problem: ProfileProblem, radii: Array, rng: np.random.Generator, rounds: int) -> Array:
+def arrange(problem: ProfileProblem, radii: Array, rng: np.random.Generator, rounds: int, polish: bool = True) -> Array:
     """Configurations of least repulsion, for coordinates (Q, N) that change little from row to row."""
     if not problem.even:  # a line has no angles
         return problem.lay_out(radii, rng)
@@ -39,16 +40,16 @@ def arrange(problem: ProfileProblem, radii: Array, rng: np.random.Generator, rou
         starts = radii[..., None] * unit / np.linalg.norm(unit, axis=-1, keepdims=True)
         y, found = relax_angles(problem, starts, SEARCH)
         x[found < value], value = y[found < value], np.minimum(found, value)
-    return relax_angles(problem, x, POLISH)[0]
+    return relax_angles(problem, x, POLISH)[0] if polish else x
 
 
-def comotion_plan(problem: ProfileProblem, rng: np.random.Generator) -> Plan:
-    """One electron in each shell that holds one electron's worth of density."""
+def comotion_plan(problem: ProfileProblem, rng: np.random.Generator, hurried: bool = False) -> Plan:
+    """One electron in each shell that holds one electron's worth of density. If `hurried`, its angles are rough."""
     n, rules = problem.electrons, []
     start = problem.density.partners(np.zeros(1))
     span = 2 * (problem.density.partners(np.full(1, 0.5 / problem.count.mean)) - start)
-    for panels in PANELS:
+    for panels in HURRIED_PANELS if hurried else PANELS:
         _, u, weights = slide(problem, start, span, panels, 2)
-        x = arrange(problem, problem.at_shares(u), rng, ROUNDS_EACH * n)
+        x = arrange(problem, problem.at_shares(u), rng, 0 if hurried else ROUNDS_EACH * n, polish=not hurried)
         rules.append(float(weights @ cost(problem, x)))
     return Plan(x, weights, rules[1], cost_error(problem, *rules))

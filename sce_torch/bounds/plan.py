@@ -47,3 +47,9 @@ def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electr
     cost = linear + float(slack.mean())
     error = math.hypot(slack.std() / math.sqrt(len(x)), linear_error) + problem.symmetry.defect * cost
     return Price(cost, error, float(np.ptp(np.quantile(slack, [0.16, 0.84]))) / 2)
+
+
+def sampled_plan(problem: Problem, potential: Potential, x: Array, ranks: Ranks, limit: Estimate | None = None) -> Plan:
+    """Of configurations that hold an unbiased sample of rho."""
+    found = price(problem, potential, x, ranks)
+    return Plan(x, np.full(len(x), 1 / len(x)), found.cost, found.error, limit)

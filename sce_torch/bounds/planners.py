@@ -1,5 +1,6 @@
 """How each geometry gets its plans. This is the one place that picks among them."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -11,7 +12,7 @@ from sce_torch.arrays import Array, Mask
 from sce_torch.bounds.annealing import first_count
 from sce_torch.bounds.audit import Audit, exact_slack
 from sce_torch.bounds.comotion import arrange, comotion_plan
-from sce_torch.bounds.plan import Plan, price
+from sce_torch.bounds.plan import Plan, sampled_plan
 from sce_torch.bounds.weighted import weighted_plan
 from sce_torch.geometry.base import Problem
 from sce_torch.kernels.forms import ABSENT
@@ -19,6 +20,8 @@ from sce_torch.potentials.base import Potential
 from sce_torch.ranks import Ranks
 
 START_ROUNDS = 6  # of the search for the angles of the first configurations
+START_WORK = 30.0  # nominal seconds of that search, at the most, since no checkpoint comes before it
+FEWEST_STARTS = 48  # of those configurations
 START_POINTS = 2**16  # electrons of a plan that the first potential is fitted to, at the most
 OUTER, OUTER_COPIES, OUTER_REACH = (
     64,
@@ -46,6 +49,7 @@ class Evidence(NamedTuple):
     sampled: Array | None  # the configurations of a plan on a sample, where the geometry has such
     size: int  # `Sizes.plan`
     precision: float  # an energy: gains far below it do not matter
+    hurried: bool = False  # there is time for no more than any plan
 
 
 @dataclass(frozen=True)
@@ -64,12 +68,17 @@ class Planner(ABC):
         """A first guess of the time that `plan` takes, from that of one restart at one node."""
         return 0.1
 
-    def sketch(self, sampled: Array | None, knots: int, rng: np.random.Generator) -> Sketch:
-        """Along one coordinate: the co-motion configuration of each of many knots, the far ones included."""
+    def sketch(self, sampled: Array | None, knots: int, rng: np.random.Generator, seconds: float = math.inf) -> Sketch:
+        """Along one coordinate: the co-motion configuration of each of many knots, the far ones included.
+
+        With many electrons or few `seconds`, the search for their angles is shorter, and then they are fewer.
+        """
         problem = self.problem
-        x = arrange(
-            problem, problem.comotion_coordinates(problem.fine_knots(knots, 5)[1:]), rng, START_ROUNDS
-        )
+        places = problem.fine_knots(knots, 5)[1:]
+        starts = min(seconds, START_WORK) / problem.relax_work if problem.even else math.inf
+        rounds = int(np.clip(starts / len(places) - 2, 0, START_ROUNDS))
+        places = places[:: math.ceil(len(places) / np.clip(starts / 2, FEWEST_STARTS, len(places)))]
+        x = arrange(problem, problem.comotion_coordinates(places), rng, rounds, polish=rounds > 0)
         x = x @ problem.symmetry.frames(x[:, 0]).mT
         return Sketch(x, x, problem.outermost(problem.share(x[:, 0, -1])))
 
@@ -96,6 +105,9 @@ class WeightedPlanner(Planner):
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
         """Each rank makes a whole plan from its own configurations, and the cheapest stands."""
         problem, found = self.problem, evidence.audit
+        if evidence.hurried and problem.even:
+            plan = comotion_plan(problem, np.random.default_rng(key), hurried=True)
+            return plan if self.ranks.index == 0 else replace(plan, x=plan.x[:0], weights=plan.weights[:0])
         x = np.concatenate([evidence.pool, found.x, found.others])
         if problem.count.vacancy:  # so that neither count is missing
             x = np.concatenate(
@@ -124,7 +136,7 @@ class SampledPlanner(Planner):
     def most_size(self, spare_bytes: float) -> int:
         return int(min(spare_bytes / POINT_BYTES, MOST_POINTS) / self.problem.electrons)
 
-    def sketch(self, sampled: Array | None, knots: int, rng: np.random.Generator) -> Sketch:
+    def sketch(self, sampled: Array | None, knots: int, rng: np.random.Generator, seconds: float = math.inf) -> Sketch:
         assert sampled is not None
         plan, n = sampled, self.problem.electrons
         present = np.flatnonzero(~self.problem.count.absent(plan))
@@ -135,10 +147,8 @@ class SampledPlanner(Planner):
         return Sketch(plan, np.concatenate([x, edge]), np.arange(len(x) + len(edge)) >= len(x))
 
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
-        x = evidence.sampled
-        assert x is not None
-        found = price(self.problem, evidence.potential, x, self.ranks)
-        return Plan(x, np.full(len(x), 1 / len(x)), found.cost, found.error)
+        assert evidence.sampled is not None
+        return sampled_plan(self.problem, evidence.potential, evidence.sampled, self.ranks)
 
 
 class LoneElectronPlanner(Planner):

@@ -8,6 +8,8 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from sce_torch.arrays import Array, Indices
+from sce_torch.kernels.cells import cell_shares
+from sce_torch.threads import in_parts
 
 _DEGREES = (5, 7, 9, 11, 15, 17, 19, 21, 23, 29, 31, 35, 41, 47, 53, 59, 65, 71, 77, 83, 89, 101, 113, 131)
 CORE_POINTS, VALENCE_POINTS = 3.0, 5.0  # radii per e-fold: everywhere, and more where the cells meet
@@ -47,17 +49,7 @@ def cell_share(points: Array, owner: int, centres: Array, sizes: Array) -> Array
     ratio = sizes[:, None] / sizes
     shift = np.clip((ratio.T - ratio) / 4, -0.5, 0.5)
     far = separation > FAR_APART
-    shares = []
-    for part in np.array_split(points, 1 + len(points) * len(centres) ** 2 // 2**16):
-        distance = cdist(centres, part)
-        mu = (distance[:, None] - distance) / separation[..., None]
-        mu += shift[..., None] * (1 - mu * mu)
-        for _ in range(3):
-            mu *= 1.5 - 0.5 * mu * mu
-        mu[far] *= 1.5 - 0.5 * mu[far] ** 2
-        cells = np.maximum(0.5 - 0.5 * mu, 0).prod(1)
-        shares.append(cells[owner] / cells.sum(0))
-    return np.concatenate(shares)
+    return in_parts(lambda part: cell_shares(cdist(part, centres), owner, 1 / separation, shift, far), points)
 
 
 def becke_grid(

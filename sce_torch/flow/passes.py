@@ -9,7 +9,7 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.bounds.estimate import flow_estimate
-from sce_torch.bounds.plan import Plan, price
+from sce_torch.bounds.plan import Plan, price, sampled_plan
 from sce_torch.flow.dynamics import Dynamics, Swarm, moments_of
 from sce_torch.flow.matching import Match, Mender
 from sce_torch.flow.recipe import Recipe
@@ -139,13 +139,10 @@ class Runner:
         problem, now, worker = self.problem, self.now, self.worker
         self.worker = None
         if isinstance(worker, Mender):
-            x = worker.configurations()
-            found = price(problem, now.potential, x, self.ranks)
             guess = flow_estimate(now.costs, now.spread)
-            self.outcome = Outcome(
-                Plan(x, np.full(len(x), 1 / len(x)), found.cost, found.error, guess), self._potential
-            )
-            self.cost = found.cost
+            plan = sampled_plan(problem, now.potential, worker.configurations(), self.ranks, guess)
+            self.outcome = Outcome(plan, self._potential)
+            self.cost = plan.cost
             return
         assert worker is not None
         swarm = worker.swarm()

@@ -186,6 +186,12 @@ class Problem(ABC):
 
     # Starts
 
+    @property
+    def relax_work(self) -> float:
+        """The nominal seconds of one core that relaxing a start takes: steps, times pairs and electrons."""
+        n = self.electrons
+        return min(3 * n + 30, 200) * n * (1.2 * n + 100) * 1e-9
+
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent points (count, dim), distributed roughly as rho."""

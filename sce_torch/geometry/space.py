@@ -38,7 +38,8 @@ class SpaceProblem(Problem):
         nodes_per_unit=6,
         most_nodes=2**15,
         check=AuditSize(512, 1, 2),
-        final=AuditSize(2048, 1, 32),
+        final=AuditSize(4096, 1, 16),
+        splined_final=AuditSize(768, 1, 32),  # its slack varies less, and its wells are narrower
         kept_minima=1,
         first_damping=2.0,  # a long first step opens many new minima, and is rejected
         growth=1.7,  # the best bound rises slowly with the units

@@ -27,3 +27,4 @@ class Tuning:
     refit_steps: int  # of Adam on the hidden layers, between cycles
     noisy_start: bool  # the first plan is a sample, so its forces are fitted by regression
     warm_start: bool  # a similar density's potential is a better start than a plan's forces
+    splined_final: AuditSize | None = None  # replaces `final` where the flow adds a spline

@@ -65,7 +65,7 @@ class WarmStartedDual:
             solution, state = self.audit(allowance(clock))
             self.adopt(solution, state)
             return best_value(solution)
-        self._state = _restarted(state, *solver.dual.end(state))
+        self._state = _restarted(state, *solver.dual.end(state)[:2])
         return value / self.problem.hartree
 
     def audit(self, seconds: float | None) -> tuple[Solution, State]:

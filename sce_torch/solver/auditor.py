@@ -23,16 +23,18 @@ class Auditor:
     problem: Problem
     adversary_kind: str
     ranks: Ranks
+    splined: bool = False
 
     def depth(self, nodes: int, precision: float, final: bool, share: float = 1.0) -> Depth:
         """For a run that trains on `nodes`. With a smaller `share` errors grow, but the search is as deep."""
-        size = self.problem.tuning.final if final else self.problem.tuning.check
+        tuning = self.problem.tuning
+        size = ((self.splined and tuning.splined_final) or tuning.final) if final else tuning.check
         count = max(int(share * max(size.least_nodes, size.node_factor * nodes)), FEWEST_NODES)
         return Depth(count, size.restarts, (FINAL_GAIN if final else CHECK_GAIN) * precision, math.inf, final)
 
     def adversary(self, potential: Potential, width: float, final: bool) -> Adversary:
         error = (FINAL_TABLE if final else CHECK_TABLE) * width
-        tabulator = tabulator_for(self.adversary_kind, self.problem, potential, error)
+        tabulator = tabulator_for(self.adversary_kind, self.problem, potential, error, self.splined and not final)
         return build_adversary(self.adversary_kind, self.problem, potential, tabulator)
 
     def audit(

@@ -8,7 +8,7 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.bounds.annealing import first_plan
-from sce_torch.bounds.audit import Audit
+from sce_torch.bounds.audit import Audit, unsearched
 from sce_torch.bounds.bracket import Bracket, bracket
 from sce_torch.bounds.plan import Plan
 from sce_torch.bounds.planners import Evidence, planner_for
@@ -38,10 +38,10 @@ class Bounding:
     def __init__(self, problem: Problem, settings: Settings, clock: Clock) -> None:
         self.problem, self.settings, self.clock, self.ranks = problem, settings, clock, clock.ranks
         self.tolerance, self.budget = Tolerance.of(problem, settings), Budget(clock)
-        self.auditor = Auditor(problem, audit_adversary(settings), self.ranks)
         self.planner = planner_for(problem, self.ranks)
         by_paper = settings.optimizer.kind == "nelder_mead"  # the paper's bound is not the flow's aim
         self.learns_spline = self.planner.sampled and settings.potential.kind == "neural" and not by_paper
+        self.auditor = Auditor(problem, audit_adversary(settings), self.ranks, self.learns_spline)
 
     def key(self, state: State, stream: Stream) -> tuple[int, ...]:
         """Of a random stream. An attempt at the final bounds never meets the nodes of an earlier one."""
@@ -61,14 +61,15 @@ class Bounding:
     def score(self, found: Audit) -> float:
         return found.lower_paper if self.settings.optimizer.kind == "nelder_mead" else found.lower
 
+    def start_seconds(self) -> float:
+        """What the first plan may take."""
+        return self.ranks.min(FIRST_SHARE * self.clock.remaining())
+
     def first_plan(self, count: int, stream: Stream = Stream.PLANS) -> Array | None:
         """Configurations on a sample, where the plan holds one. Rank 0 makes them for all."""
         if not self.planner.sampled:
             return None
-        rng, seconds = (
-            np.random.default_rng([self.settings.seed, 0, stream]),
-            FIRST_SHARE * self.clock.remaining(),
-        )
+        rng, seconds = np.random.default_rng([self.settings.seed, 0, stream]), self.start_seconds()
         x = None if self.ranks.index else first_plan(self.planner.problem, count, rng, seconds)
         return self.ranks.gather(x)[0]
 
@@ -94,7 +95,7 @@ class Bounding:
         if state.flow.plan is not None:
             return state.flow.plan
         evidence = Evidence(
-            candidate.potential, candidate.pool, found, state.flow.x, state.sizes.plan, self.precision(state)
+            candidate.potential, candidate.pool, found, state.flow.x, state.sizes.plan, self.precision(state), not self.budget.allows_plan()
         )
         with self.budget.timing("plan"):
             return self.planner.plan(evidence, (*self.key(state, stream), 1))
@@ -106,6 +107,8 @@ class Bounding:
         precision = self.allowed_width(state.scale) if final else self.precision(state)
         share = budget.share(self.auditor.depth(state.sizes.nodes, precision, final))
         depth = self.auditor.depth(state.sizes.nodes, precision, final, share)
+        if final and not budget.allows(depth):
+            return unsearched(self.problem, potential, pool, self.ranks)
         depth = depth._replace(deadline=budget.audit_deadline(final))
         began, key = time.monotonic(), (*self.key(state, stream), 0)
         found = self.auditor.audit(potential, self.starts(state, pool), depth, self._width(state), key)

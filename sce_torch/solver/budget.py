@@ -19,10 +19,13 @@ from sce_torch.solver.clock import Clock
 
 FINAL_SHARE = 0.3  # of the budget, at the most, is set aside for the final audit
 CHECK_SHARE = 0.1  # ... and for one check
+GRACE_SHARE, GRACE_SECONDS = 0.1, 6.0  # by which each final bound may overrun the budget
+TURN_SECONDS = 40.0  # an ascent ends after these, so that a checkpoint comes every minute
 TRIAL_NODES = 64  # whose restart gives the first guess of an audit's time
-TRIAL_FACTOR = 1.5  # an audit's time for each restart, over the trial's: it searches for g too
 REFIT_GROWTH = 2.0  # a refit takes about this many times as long as the last, since the potential grows
-EXTRA_ROUNDS = 3  # an audit's first relaxation and its polish, in restarts of all nodes
+EXTRA_ROUNDS = 5  # an audit's first relaxation, its spreads and its polish, in restarts of all nodes
+STEP_ROUNDS = 4  # a step of ascent, in those
+SIDE_SHARE = 0.2  # its far nodes and its search for g, beside those
 
 
 class Budget:
@@ -50,16 +53,16 @@ class Budget:
         search = PinnedSearch(problem, searcher, nodes, pool[: 8 * TRIAL_NODES], rng)
         began = time.monotonic()
         search.restart()
-        self.pace = TRIAL_FACTOR * (time.monotonic() - began) / TRIAL_NODES / self.ranks.count
-        self.last["plan"] = self.last["plan"] or planner.seconds(self.pace / TRIAL_FACTOR)
+        self.pace = (time.monotonic() - began) / TRIAL_NODES / self.ranks.count
+        self.last["plan"] = self.last["plan"] or planner.seconds(self.pace)
 
     def learn(self, found: Audit, seconds: float, nodes: int) -> None:
         """From an audit that took `seconds` in all."""
-        self.pace = found.search_seconds / (nodes * max(found.rounds, 1))
+        self.pace = found.search_seconds / (nodes * max(found.relaxed, 1))
         self._overhead = max(seconds - found.search_seconds - nodes * self.pace, 0.0)
 
     def _search_seconds(self, depth: Depth) -> float:
-        return self.pace * depth.nodes * (depth.rounds + EXTRA_ROUNDS)
+        return self.pace * depth.nodes * (1 + SIDE_SHARE) * (depth.rounds + EXTRA_ROUNDS)
 
     def reserve(self, check: Depth, final: Depth) -> None:
         """Set time aside for audits of these sizes."""
@@ -86,12 +89,32 @@ class Budget:
         """What is left for steps, if a check is to follow them."""
         return self.training_seconds() - self.ranks.max(self._check + self.last["plan"])
 
+    def affords_turn(self, nodes: int, steps: int, share: float) -> bool:
+        """Whether so many steps of ascent, by a guess, take less than this share of the time for training."""
+        seconds = (steps + 1) * (STEP_ROUNDS * self.pace * nodes + self._overhead / 2)
+        return self.ranks.max(seconds) < share * self.training_seconds()
+
+    def checkpoint_due(self, began: float) -> bool:
+        return self.ranks.max(time.monotonic() - began + self.last["step"]) > TURN_SECONDS
+
     def must_stop(self, refit: bool = False) -> bool:
         """Whether another step of ascent and its check would leave too little time."""
         ahead = (
             self.last["step"] + self._check + self.last["plan"] + refit * REFIT_GROWTH * self.last["refit"]
         )
         return self.training_seconds() < self.ranks.max(ahead)
+
+    def _fits(self, seconds: float) -> bool:
+        """The budget is overrun a little rather than that the bracket is useless."""
+        left = max(self.clock.remaining() + GRACE_SHARE * self.clock.budget, 0) + GRACE_SECONDS
+        return self.ranks.min(left - seconds) > 0
+
+    def allows(self, depth: Depth) -> bool:
+        """Whether there is time for this final audit at all."""
+        return self._fits(self._search_seconds(depth))
+
+    def allows_plan(self) -> bool:
+        return self._fits(self.last["plan"])
 
     def share(self, depth: Depth) -> float:
         """The share of an audit's nodes that there is time for."""

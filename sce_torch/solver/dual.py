@@ -1,6 +1,7 @@
 """The lower bound's side. A turn is a refit, fresh nodes and some steps of ascent."""
 
 import math
+import time
 
 from sce_torch.ascent import build_ascent
 from sce_torch.ascent.base import Ascent, Cycle, Step
@@ -10,6 +11,7 @@ from sce_torch.solver.setup import Sizes
 from sce_torch.solver.sides import SMALL_PART, Proposal
 from sce_torch.solver.state import Candidate, Minima, State, Stream
 
+FLOW_SHARE = 0.4  # of the time, at the most, goes to a first turn that the flow follows
 STALL = 0.1  # a gain of less than this share of what is missing is no progress
 STALL_CYCLES = 3  # ... over so many cycles, for a potential that has stopped growing
 
@@ -45,6 +47,11 @@ class Dual:
             state.minima = None
         if budget.must_stop(refit=state.minima is not None):
             return False
+        # Where the flow follows, it makes better use of scarce time.
+        steps, share = (settings.optimizer.steps, FLOW_SHARE) if bounding.learns_spline else (1, 1.0)
+        if not (budget.last["step"] or budget.affords_turn(state.sizes.nodes, min(steps, 8), share)):
+            return False
+        self._began = time.monotonic()
         with budget.timing("refit"):
             refit(bounding, state, self.most)
         self.cycle = Cycle(
@@ -57,8 +64,10 @@ class Dual:
             state.sizes.nodes,
             bounding.starts(state, state.current.pool),
             bounding.precision(state),
+            bounding.learns_spline,
         )
         self.ascent = build_ascent(settings.optimizer, self.cycle)
+        self._first_value = math.inf
         self.done = False
         return True
 
@@ -68,11 +77,13 @@ class Dual:
             step = self.ascent.step()
         if not (math.isfinite(step.value) and self.cycle.potential.head.isfinite().all()):
             raise FloatingPointError("a step gave a NaN")
-        self.done = self.ascent.done or budget.must_stop()
+        if self._first_value == math.inf:  # a shallow search, so it lies above the bound
+            self._first_value = step.value
+        self.done = self.ascent.done or budget.must_stop() or budget.checkpoint_due(self._began)
         return step
 
     def end(self, state: State) -> Proposal:
-        return Proposal(self.cycle.potential, self.ascent.pool_at_end())
+        return Proposal(self.cycle.potential, self.ascent.pool_at_end(), self._first_value)
 
     def checked(self, state: State, proposal: Proposal, bounds: Bounds, gain: float) -> None:
         bounding, settings = self.bounding, self.bounding.settings

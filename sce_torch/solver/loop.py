@@ -166,10 +166,10 @@ class Solver:
         proposal = side.end(state)
         check = state.bracket and Check(state.bracket, None, state.best)
         if proposal is not None:
-            bounds = bounding.check(state, *proposal)
+            bounds = bounding.check(state, proposal.potential, proposal.pool)
             candidate = Candidate(proposal.potential, bounds.pool, bounding.score(bounds.audit))
             gain = candidate.score - state.best.score
-            self._keep_better(candidate, bounds)
+            self._keep_better(candidate, bounds, proposal.start_below)
             side.checked(state, proposal, bounds, gain)
             check = Check(bounds.bracket, bounds.audit, candidate)
         if not side.paused(state):
@@ -177,9 +177,9 @@ class Solver:
             self._consider_closing()
         return check
 
-    def _keep_better(self, candidate: Candidate, bounds: Bounds) -> None:
+    def _keep_better(self, candidate: Candidate, bounds: Bounds, start_below: float) -> None:
         state, bounding = self.state, self.bounding
-        if state.best.score == -math.inf and bounding.budget.seconds_before_check() > 0:
+        if state.best.score == -math.inf and candidate.score < start_below and bounding.budget.seconds_before_check() > 0:
             # The start has had no check yet. It gets the same nodes, and all that was found since.
             found = bounding.audit(state, state.best.potential, bounds.pool, Stream.CHECK)
             state.best = Candidate(

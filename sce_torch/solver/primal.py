@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sce_torch.ascent.base import Step
+from sce_torch.bounds.plan import sampled_plan
 from sce_torch.flow.passes import Pass, Runner
 from sce_torch.flow.recipe import Recipe
 from sce_torch.potentials.base import Potential
@@ -38,7 +39,7 @@ class Effort:
     room: float = 4.0
     stall: float = 0.1
     pause: float = 20.0
-    stretch: tuple[float, float] = (0.6, 10.0)
+    stretch: tuple[float, float] = (0.6, 3.0)
 
 
 class Primal:
@@ -155,11 +156,14 @@ class Primal:
         del self.runner
         self._stored = None
         plan, potential = runner.outcome
-        before = math.inf if flow.plan is None else flow.plan.cost
-        width = math.inf if state.bracket is None else state.bracket.width
+        before = state.bracket.upper if state.bracket else math.inf
+        width = state.bracket.width if state.bracket else math.inf
         capped = runner.now.count >= self.recipe.count_for(self.problem, math.inf, self.most)
-        stalled = capped and before - plan.cost < self.effort.stall * width
-        kept = plan if flow.plan is None or plan.cost < before else flow.plan
+        stalled = capped and bool(flow.work) and before - plan.cost < self.effort.stall * width
+        kept = plan
+        if flow.x is not None and before < plan.cost:  # a hurried pass, or one that is no finer
+            kept = replace(flow.plan or sampled_plan(self.problem, potential, flow.x, self.bounding.ranks), limit=plan.limit)
+            kept = min(kept, plan, key=lambda each: each.cost)
         state.flow = Flow(kept.x, kept, potential, runner.now.work, stalled)
         state.sizes = replace(state.sizes, plan=len(kept.x))
         if self.bounding.learns_spline:

@@ -27,6 +27,7 @@ S = TypeVar("S", bound=Settings)
 LIBRARY_BYTES = 0.8e9  # what Python, torch and the compiler hold
 GROWTHS, MOST_UNITS = 4, 1024  # a potential grows at most this many times, and to this size
 FEWEST_NODES = 256  # that memory must allow
+NODES_WORK = 4.0  # nominal seconds of a start at every node: a step makes four, and must not hold up a checkpoint
 REFERENCE_NODES = 16  # for the reference adversary, which makes about ten relaxations a second
 
 
@@ -122,7 +123,8 @@ def largest_sizes(problem: Problem, settings: Settings, ranks: int) -> Sizes:
             f"{settings.max_memory_gb:g}; raise that, or use fewer nodes."
         )
     plan = planner_for(problem, Ranks()).most_size(spare)
-    return Sizes(potential, settings.nodes or min(nodes, problem.tuning.most_nodes), plan)
+    nodes = min(nodes, problem.tuning.most_nodes, max(int(NODES_WORK / problem.relax_work), FEWEST_NODES))
+    return Sizes(potential, settings.nodes or nodes, plan)
 
 
 def first_sizes(problem: Problem, settings: Settings, most: Sizes) -> Sizes:

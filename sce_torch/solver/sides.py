@@ -1,5 +1,6 @@
 """What the solver asks of each bound's side. It gives them turns, and knows the inside of neither."""
 
+import math
 from typing import NamedTuple, Protocol
 
 from sce_torch.arrays import Array
@@ -16,6 +17,7 @@ class Proposal(NamedTuple):
 
     potential: Potential
     pool: Array
+    start_below: float = math.inf  # the bound of the potential that the turn began with is no higher
 
 
 class Side(Protocol):
