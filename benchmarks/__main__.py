@@ -31,6 +31,7 @@ def main() -> None:
         "processes": (processes.processes, processes.table),
         "molecules": (molecules.molecules, molecules.table),
         "parallel": (molecules.parallel, molecules.parallel_table),
+        "clusters": (molecules.clusters, molecules.clusters_table),
         "models": (model_systems.model_systems, model_systems.table),
         "batch": (model_systems.batch, model_systems.batch_table),
         "estimates": (estimates.calibrate, estimates.table),

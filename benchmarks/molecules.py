@@ -10,14 +10,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+from scipy.spatial.transform import Rotation
+
 from benchmarks.measure import ONE_THREAD, Row, Table
 
 ROOT = Path(__file__).parent.parent
-RELEASE = "e72731d"
+RELEASE = "25ec684"
 UNREACHABLE = 1e-5  # a tolerance with which a run in 3D uses all its time
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"  # angstrom
 METHANOL = (
@@ -31,37 +35,68 @@ BENZENE = "; ".join(
 )
 
 
+def waters(count: int) -> str:
+    """Molecules of random orientation on a sheared lattice, 2.9 angstrom apart: there is no symmetry."""
+    atoms, turns = [], Rotation.random(count, rng=np.random.default_rng(1)).as_matrix()
+    for k, turn in enumerate(turns):
+        site = np.array([2.9 * (k % 3), 2.9 * (k // 3 % 3) + 0.3 * (k % 3), 2.9 * (k // 9) + 0.4 * (k % 2)])
+        places = site + np.array([[0, 0, 0], [0.5865, 0.7572, 0], [0.5865, -0.7572, 0]]) @ turn
+        atoms += [f"{name} {x:.4f} {y:.4f} {z:.4f}" for name, (x, y, z) in zip("OHH", places)]
+    return "; ".join(atoms)
+
+
+def molecule(geometry: str, basis: str = "cc-pvdz") -> Row:
+    return {"kind": "pyscf", "geometry": geometry, "unit": "angstrom", "basis": basis}
+
+
 class Case(NamedTuple):
-    geometry: str
+    density: Row
     seconds: float
-    tolerance: float = UNREACHABLE
-    basis: str = "cc-pvdz"
-    symmetry: bool = True
-    true: float | None = None  # V from the spherical solver, at a tolerance of 1e-5
+    words: tuple[str, ...] = (f"tolerance={UNREACHABLE}",)
 
 
+FRACTION = {
+    "kind": "gaussians",
+    "centres": [[0, 0, 0], [0.3, 0.2, 1.2], [1, 0, 0]],
+    "widths": [0.6, 0.8, 1.0],
+    "charges": [0.7, 0.5, 0.3],
+    "electrons": 1.5,
+}
 CASES = {
-    "water": Case(WATER, 120),
-    "water to 1e-2": Case(WATER, 600, 1e-2),
-    "methanol": Case(METHANOL, 300),
-    "benzene": Case(BENZENE, 600),
-    "LiH at 5 angstrom": Case("Li 0 0 0; H 0 0 5", 60),
-    "H2 and two He, 20 angstrom apart": Case("H 0 0 0; H 0.5 0.3 0.45; He 20 0 0; He 3 20 1", 60),
-    "Ne in 3D": Case("Ne 0 0 0", 120, symmetry=False, true=46.1375),
-    "Ar in 3D": Case("Ar 0 0 0", 300, symmetry=False, true=180.0343),
-    "Kr to 1e-4": Case("Kr 0 0 0", 600, 1e-4, "cc-pvqz"),
-    "Xe to 1e-4": Case("Xe 0 0 0", 600, 1e-4, "3-21g"),
+    "water": Case(molecule(WATER), 120),
+    "water to 5 mHa": Case(molecule(WATER), 600, ("absolute_tolerance=5e-3",)),
+    "water by default": Case(molecule(WATER), 600, ()),
+    "methanol by default": Case(molecule(METHANOL), 600, ()),
+    "benzene by default": Case(molecule(BENZENE), 600, ()),
+    "H2 and two He, 20 angstrom apart": Case(molecule("H 0 0 0; H 0.5 0.3 0.45; He 20 0 0; He 3 20 1"), 60),
+    "H2 without symmetry": Case(
+        molecule("H 0 0 0; H 0 0 0.74"), 60, (f"tolerance={UNREACHABLE}", "symmetry=false")
+    ),
+    "N = 1.5 in three Gaussians": Case(FRACTION, 60),
+    "methanol": Case(molecule(METHANOL), 300),
+    "benzene": Case(molecule(BENZENE), 600),
+    "Kr to 1e-4": Case(molecule("Kr 0 0 0", "cc-pvqz"), 600, ()),
+    "Xe to 1e-4": Case(molecule("Xe 0 0 0", "3-21g"), 600, ()),
 }
 
 
 def command(case: Case, source: Path, cores: list[int], *words: str, threads: int = 1) -> Row:
     """The record of `sce-torch train` from the package in `source`, with its wall time and peak memory."""
-    density = {"kind": "pyscf", "geometry": case.geometry, "unit": "angstrom", "basis": case.basis}
-    config = {"density": density, "tolerance": case.tolerance, "max_seconds": case.seconds}
+    config = {"density": case.density, "max_seconds": case.seconds}
     environment = os.environ | dict.fromkeys(ONE_THREAD, str(threads)) | {"PYTHONPATH": str(source)}
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "case.yaml").write_text(json.dumps(config | {"symmetry": case.symmetry}))
-        line = [sys.executable, "-m", "sce_torch", "train", "--config", "case.yaml", "--json", *words]
+        Path(folder, "case.yaml").write_text(json.dumps(config))
+        line = [
+            sys.executable,
+            "-m",
+            "sce_torch",
+            "train",
+            "--config",
+            "case.yaml",
+            "--json",
+            *case.words,
+            *words,
+        ]
         began = time.perf_counter()
         with subprocess.Popen(line, stdout=subprocess.PIPE, cwd=folder, env=environment) as process:
             if hasattr(os, "sched_setaffinity"):
@@ -71,7 +106,7 @@ def command(case: Case, source: Path, cores: list[int], *words: str, threads: in
     if status:
         raise RuntimeError(f"{case} failed in {source}")
     row: Row = json.loads(output) | {"seconds": time.perf_counter() - began, "gb": usage.ru_maxrss / 1e6}
-    return {"estimate": (row["lower"] + row["upper"]) / 2, "width": row["upper"] - row["lower"]} | row
+    return {"width": row["upper"] - row["lower"]} | row
 
 
 def _cores() -> list[int]:
@@ -86,16 +121,19 @@ def _side_by_side(case: Case, release: Path, *words: str) -> list[Row]:
         )
 
 
-def molecules() -> list[Row]:
+def molecules(names: Iterable[str] = CASES) -> list[Row]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        for geometry in "H 0 0 0; H 0 0 0.74", "Mg 0 0 0":  # compile the kernels of both
-            _side_by_side(Case(geometry, 600, 1e-2, "sto-3g"), Path(folder), "max_cycles=1")
-        for name, case in CASES.items():
-            now, before = _side_by_side(case, Path(folder))
-            rows.append({"case": name, "true": case.true, "now": now, "release": before})
+        for density in (
+            molecule(WATER, "sto-3g"),
+            molecule("Mg 0 0 0", "sto-3g"),
+        ):  # compile the kernels of both
+            _side_by_side(Case(density, 600, ("tolerance=1e-2",)), Path(folder), "max_cycles=1")
+        for name in names:
+            now, before = _side_by_side(CASES[name], Path(folder))
+            rows.append({"case": name, "now": now, "release": before})
             print(json.dumps(rows[-1]), file=sys.stderr, flush=True)
     return rows
 
@@ -104,9 +142,9 @@ def table(rows: list[Row]) -> Table:
     def both(row: Row, value: Any, digits: str) -> str:
         return " / ".join(f"{value(row[version]):{digits}}" for version in ("now", "release"))
 
-    lines: Table = [["case", "bracket", "estimate", "width (mHa)", "narrower", "seconds", "off (mHa)", "GB"]]
+    lines: Table = [["case", "bracket", "estimate", "width (mHa)", "narrower", "seconds", "GB"]]
     for row in rows:
-        now, true = row["now"], row["true"]
+        now = row["now"]
         line = [row["case"], f"[{now['lower']:.5f}, {now['upper']:.5f}]"]
         line += [f"{now['estimate']:.5f} +- {now['estimate_error']:.5f}"]
         line += [
@@ -114,14 +152,13 @@ def table(rows: list[Row]) -> Table:
             f"{row['release']['width'] / now['width']:.1f}",
         ]
         line += [both(row, lambda r: r["seconds"], ".0f")]
-        line += [both(row, lambda r, true=true: 1e3 * (r["estimate"] - true), "+.1f") if true else ""]
         lines.append([*line, f"{now['gb']:.1f}"])
     return lines
 
 
 def parallel() -> list[Row]:
     """Water to the same tolerance on one core, on two threads, and on two ranks."""
-    case, cores = Case(WATER, 600, 3e-4), _cores()
+    case, cores = Case(molecule(WATER), 600, ("absolute_tolerance=2.5e-3",)), _cores()
     return [
         command(case, ROOT, cores[:1]) | {"way": "one core"},
         command(case, ROOT, cores, threads=2) | {"way": "two threads"},
@@ -140,3 +177,18 @@ def parallel_table(rows: list[Row]) -> Table:
         for r in rows
     ]
     return [["on", "width (mHa)", "seconds", "times as fast"], *lines]
+
+
+def clusters() -> list[Row]:
+    """Six waters on two cores; then ever more of them, each with a budget that only the least bracket fits."""
+    six = command(Case(molecule(waters(6), "sto-3g"), 600), ROOT, _cores(), threads=2)
+    least = [command(Case(molecule(waters(n), "sto-3g"), 20), ROOT, _cores()[:1]) for n in (1, 2, 4, 8, 16)]
+    return [six | {"budget": 600}, *(row | {"budget": 20} for row in least)]
+
+
+def clusters_table(rows: list[Row]) -> Table:
+    lines: Table = [["electrons", "max_seconds", "width (mHa an electron)", "seconds", "GB"]]
+    for r in rows:
+        each = 1e3 * r["width"] / r["electrons"]
+        lines.append([r["electrons"], r["budget"], f"{each:.3g}", f"{r['seconds']:.0f}", f"{r['gb']:.1f}"])
+    return lines

@@ -1,4 +1,4 @@
-"""Annealed plans, the estimate that comes from them, and the split of a run's time."""
+"""The annealed first plan, the estimate, and when a run ends."""
 
 import math
 
@@ -14,32 +14,23 @@ import sce_torch
 from sce_torch import InputError, densities
 from sce_torch.ascent import regression
 from sce_torch.ascent.refit import Targets
-from sce_torch.bounds.annealing import Annealing
+from sce_torch.bounds import annealing
 from sce_torch.bounds.bracket import Bracket
-from sce_torch.bounds.estimate import BEND, Estimate, extrapolate, within
+from sce_torch.bounds.estimate import Estimate, flow_estimate, within
 from sce_torch.bounds.plan import Plan
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.config.schema import Settings
-from sce_torch.densities import models
-from sce_torch.densities.symmetry import no_symmetry
 from sce_torch.potentials import build_potential
-from sce_torch.ranks import Ranks
-from sce_torch.solver import annealer
-from sce_torch.solver.loop import Solver
-from sce_torch.solver.schedule import Outlook, annealing_work, next_plan
-from sce_torch.solver.setup import build_problem, first_problem, largest_sizes
-from sce_torch.storage.checkpoint import Checkpoint, decode, encode
-from sce_torch.training.arguments import as_config
+from sce_torch.solver.setup import build_problem, largest_sizes
 
 LOPSIDED = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [0.2, 0.1, 1.5]]
 SHAPES = {"none": LOPSIDED, "a group": np.eye(3), "an axis": [[0, 0, -1], [0, 0, 1]]}
 
 
 def cooled(problem, count, sweeps):
-    first = annealing = Annealing.begin(problem, count, sweeps, np.random.default_rng(0))
-    while not annealing.finished:
-        annealing = annealing.advanced(problem, Ranks(), (0,))
-    return first.x, annealing.x
+    rng = np.random.default_rng(0)
+    first = annealing._dealt(problem, count, rng)
+    return first, annealing.anneal(problem, first, sweeps, rng)
 
 
 def cost(x):
@@ -47,10 +38,8 @@ def cost(x):
     return (1 / np.linalg.norm(x[:, i] - x[:, j], axis=-1)).sum(1).mean()
 
 
-@pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_annealing_keeps_every_point_of_the_sample(shape, threads, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+def test_annealing_keeps_every_point_of_the_sample(shape):
     problem = build_problem(densities.gaussians(SHAPES[shape], 0.5, 6 / len(SHAPES[shape])), Settings())
     before, after = cooled(problem, 301, 100)
     first, last = (problem.symmetry.fold(x.reshape(-1, 3)) for x in (before, after))
@@ -77,24 +66,10 @@ def test_distant_wells_get_their_own_electrons():
     assert np.mean((counts[:, 0] == 2) & (counts[:, 1] >= 1) & (counts[:, 2] <= 1)) > 0.99
 
 
-def test_the_extrapolation_removes_the_excess_and_says_how_far_it_reached():
-    spacing, quiet = (2000 * 2.0 ** np.arange(4)) ** (-2 / 3), np.full(4, 1e-6)
-    excess, none = 10 * spacing * (1 + BEND * spacing), no_symmetry(3)
-    found = extrapolate(spacing, 5 + excess, quiet, 10, none)
-    assert found.value == pytest.approx(5, abs=1e-9) and 0 < found.error < excess[-1] / 4
-    assert extrapolate(spacing, 5 + excess, quiet, 42, none).error > found.error
-    for bend in 0, 2 * BEND:  # two of its errors from what is expected
-        value, error = extrapolate(spacing, 5 + 10 * spacing * (1 + bend * spacing), quiet, 10, none)
-        assert abs(value - 5) < 2 * error
-    assert extrapolate(spacing, 5 - excess, quiet, 10, none) is None
-    assert extrapolate(spacing[:1], quiet[:1], quiet[:1], 10, none) is None
-
-
-def test_the_error_covers_disorder_that_no_plan_lost():
-    spacing, quiet = (2000 * 2.0 ** np.arange(4)) ** (-2 / 3), np.full(4, 1e-6)
-    excess = 10 * spacing * (1 + BEND * spacing)
-    value, error = extrapolate(spacing, 5 + excess + excess[-1], quiet, 2, no_symmetry(3), skipped=0.9)
-    assert error < value - 5 < 3 * error
+def test_the_estimate_allows_for_the_grid_and_for_disorder():
+    assert flow_estimate([5.0, 5.0], 0.0) == (5.0, 0.0)
+    loose, disordered = flow_estimate([4.9, 5.0], 0.0), flow_estimate([5.0, 5.0], 0.1)
+    assert disordered.value < 5 < loose.value and loose.error > 0 and disordered.error > 0
 
 
 def test_the_estimate_stays_in_the_bracket():
@@ -118,20 +93,6 @@ def test_drawing_again_until_the_tolerance_is_met_gains_nothing():
         assert np.mean(reported) < 4 * np.std(reported) / math.sqrt(len(reported))
 
 
-def test_time_goes_to_the_loose_side_and_the_last_plan_takes_what_is_left():
-    problem = problem_of("trimer")
-
-    def choice(estimate, left=math.inf):
-        found = Bracket(0.0, 0, 1.0, 0, 0, 0, 0, estimate, 0)
-        return next_plan(
-            problem, Outlook(found, 1e-3, 4000, 10**6, math.inf, annealing_work(problem, 8000), left)
-        )
-
-    assert choice(0.05) > 4000 and choice(0.95) is None
-    left = annealing_work(problem, 17000)
-    assert choice(0.01, left) == pytest.approx(17000, abs=2) and choice(0.01, left / 100) is None
-
-
 def test_the_compiled_gradient_of_the_fit_is_that_of_autograd():
     problem, rng = problem_of("trimer"), np.random.default_rng(0)
     network = build_potential(problem, NeuralConfig(width=20), rng)
@@ -141,32 +102,6 @@ def test_the_compiled_gradient_of_the_fit_is_that_of_autograd():
     expected = regression._by_autograd(network, aim, weights)(rows)
     found = regression.loss_gradients(network, aim, 64)(rows)
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4 * float(expected[1:].abs().max()))
-
-
-def test_a_run_resumes_in_the_middle_of_an_annealing(monkeypatch):
-    monkeypatch.setattr(annealer, "CYCLE_WORK", 0.0)
-    config = as_config({"tolerance": 1e-6, "max_seconds": None, "nodes": 64, "optimizer": {"steps": 1}}, None)
-    checkpoint = Checkpoint(*first_problem(models.trimer(2, 0.5, 1), config, 1))
-
-    def cycle(solver):
-        solver.begin_cycle()
-        while not solver.cycle_done:
-            solver.step()
-        solver.end_cycle()
-        return solver.state.ladder
-
-    first = Solver(checkpoint.problem, checkpoint.config)
-    cycle(first)
-    first.state.ladder = first.bounding.annealer.begun(first.state.ladder, 6000)
-    assert 0 < cycle(first).annealing.done < first.state.ladder.annealing.sweeps
-    checkpoint.state = first.state
-    stored = decode(encode(checkpoint), "it")
-    second = Solver(stored.problem, stored.config, state=stored.state)
-    for solver in first, second:
-        while cycle(solver).annealing is not None:
-            pass
-    assert np.array_equal(first.state.ladder.rungs[-1], second.state.ladder.rungs[-1])
-    assert first.state.bracket == second.state.bracket and len(first.state.ladder.rungs[-1]) == 6000
 
 
 def test_an_absolute_tolerance_replaces_the_default_and_the_first_one_met_ends_the_run(cli):

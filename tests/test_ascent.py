@@ -139,3 +139,37 @@ def test_bad_tables_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             densities.radial(r, bad)
+
+
+def test_failures_count_only_in_a_row_and_within_one_invocation(monkeypatch):
+    settings = Settings(tolerance=1e-10, max_cycles=12, nodes=64, optimizer={"kind": "bundle", "steps": 1})
+    problem, step = build_problem(PAIR, settings), Bundle.step
+
+    def failing(self):
+        if self.cycle.index % 2 == 0 or self.cycle.index < 4:
+            raise FloatingPointError("planted")
+        return step(self)
+
+    monkeypatch.setattr(Bundle, "step", failing)
+    with pytest.warns(RuntimeWarning, match="planted"):
+        first = Solver(problem, settings)
+        assert first.run().status == "budget" and first.state.cycle == 4
+        second = Solver(problem, settings, state=first.state)
+        second.run()
+    assert second.state.cycle == 12
+
+
+def test_a_first_cycle_that_loses_leaves_the_starting_potential(monkeypatch):
+    step = Bundle.step
+
+    def spoiling(self):
+        taken = step(self)
+        if self.done:
+            self.potential.head.mul_(0.5)
+        return taken
+
+    start = sce_torch.solve(PAIR, max_cycles=0, tolerance=1e-9)
+    monkeypatch.setattr(Bundle, "step", spoiling)
+    after = sce_torch.solve(PAIR, max_cycles=1, tolerance=1e-9)
+    assert after.potential([[0, 0, 1.0]]) == start.potential([[0, 0, 1.0]])
+    assert after.lower == pytest.approx(start.lower, rel=1e-6)

@@ -18,7 +18,9 @@ from sce_torch.potentials.base import Potential
 COMPILED = ("auto", "compiled")  # on the CPU, wherever the potential is
 
 
-def tabulator_for(kind: str, problem: Problem, potential: Potential, error: float, rough: bool = False) -> Tabulator | None:
+def tabulator_for(
+    kind: str, problem: Problem, potential: Potential, error: float, rough: bool = False
+) -> Tabulator | None:
     """For many searches in potentials like this one, to about `error` in a configuration's energy.
 
     A `rough` table is smaller, even if that misses the error. None unless the adversary would otherwise evaluate a network.
@@ -27,7 +29,9 @@ def tabulator_for(kind: str, problem: Problem, potential: Potential, error: floa
     if problem.profile or kind not in COMPILED or problem.interaction._outlasts_coulomb(REACH):
         return None
     field = potential.bare.compiled(problem)
-    return Tabulator(problem, field.exact, error, rough) if field and isinstance(field.exact, Network) else None
+    return (
+        Tabulator(problem, field.exact, error, rough) if field and isinstance(field.exact, Network) else None
+    )
 
 
 def build_adversary(

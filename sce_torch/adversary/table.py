@@ -65,7 +65,9 @@ class Tabulator:
                 right = np.array(_march(places, coarser * spacings, start, 1))
                 left = -right if self.mirrored[k] else _march(places, coarser * spacings, start, -1)
                 self.knots[k] = np.concatenate([left[:0:-1], right])
-            if np.prod([len(self._sampled(k)[0]) for k in range(3)]) <= (ROUGH_POINTS if rough else MOST_POINTS):
+            if np.prod([len(self._sampled(k)[0]) for k in range(3)]) <= (
+                ROUGH_POINTS if rough else MOST_POINTS
+            ):
                 break
 
     def _remainder(self, v: Any, points: Array) -> Array:

@@ -99,7 +99,9 @@ def deal_of(problem: SpaceProblem, x: Array, points: Array, slot: Any, strides: 
     plain = symmetry.axis is None and len(symmetry.operations) == 1
     frames = np.empty((0, 3, 3), np.float32)
     if not plain:
-        frames = in_parts(lambda part: _in_space(symmetry.frames(part.astype(float))).astype(np.float32, "C"), flat)
+        frames = in_parts(
+            lambda part: _in_space(symmetry.frames(part.astype(float))).astype(np.float32, "C"), flat
+        )
     records = np.column_stack([in_space(points).astype(np.float32), strides])
     places = in_space(flat).astype(np.float32)
     return swaps.Deal(places, frames, records, slot, x.shape[1], _pair_table(problem.interaction))

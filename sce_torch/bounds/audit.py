@@ -70,7 +70,9 @@ def _node_sets(problem: Problem, count: int, rng: np.random.Generator) -> tuple[
     return nodes, weights
 
 
-def linear_term(problem: Problem, potential: Potential, ranks: Ranks, levels: tuple[int, ...] = (0, 1)) -> tuple[float, float]:
+def linear_term(
+    problem: Problem, potential: Potential, ranks: Ranks, levels: tuple[int, ...] = (0, 1)
+) -> tuple[float, float]:
     """int v rho by the last of the rules, and its change from the first."""
     rules = ([problem.tensor(part[ranks.share]) for part in problem.quadrature(level)] for level in levels)
     values = [problem.count.mean * ranks.total(float(w @ potential.values(x))) for x, w in rules]

@@ -21,7 +21,9 @@ PANELS = 256, 768  # of two rules, whose difference is the error
 HURRIED_PANELS = 16, 48
 
 
-def arrange(problem: ProfileProblem, radii: Array, rng: np.random.Generator, rounds: int, polish: bool = True) -> Array:
+def arrange(
+    problem: ProfileProblem, radii: Array, rng: np.random.Generator, rounds: int, polish: bool = True
+) -> Array:
     """Configurations of least repulsion, for coordinates (Q, N) that change little from row to row."""
     if not problem.even:  # a line has no angles
         return problem.lay_out(radii, rng)

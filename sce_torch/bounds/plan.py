@@ -1,7 +1,7 @@
 """A transport plan: weighted configurations whose one-electron density is rho."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,11 @@ class Plan:
     error: float
     limit: Estimate | None = None  # of V, by the flow that made it
 
+    def thinned(self, electrons: int) -> "Plan":
+        """A sampled plan with at most so many electrons. It is a random choice, as their order is random."""
+        kept = slice(max(electrons // self.x.shape[1], 1))
+        return replace(self, x=self.x[kept], weights=self.weights[kept] / self.weights[kept].sum())
+
 
 class Price(NamedTuple):
     cost: float
@@ -49,7 +54,9 @@ def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electr
     return Price(cost, error, float(np.ptp(np.quantile(slack, [0.16, 0.84]))) / 2)
 
 
-def sampled_plan(problem: Problem, potential: Potential, x: Array, ranks: Ranks, limit: Estimate | None = None) -> Plan:
+def sampled_plan(
+    problem: Problem, potential: Potential, x: Array, ranks: Ranks, limit: Estimate | None = None
+) -> Plan:
     """Of configurations that hold an unbiased sample of rho."""
     found = price(problem, potential, x, ranks)
     return Plan(x, np.full(len(x), 1 / len(x)), found.cost, found.error, limit)

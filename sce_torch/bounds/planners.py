@@ -68,7 +68,9 @@ class Planner(ABC):
         """A first guess of the time that `plan` takes, from that of one restart at one node."""
         return 0.1
 
-    def sketch(self, sampled: Array | None, knots: int, rng: np.random.Generator, seconds: float = math.inf) -> Sketch:
+    def sketch(
+        self, sampled: Array | None, knots: int, rng: np.random.Generator, seconds: float = math.inf
+    ) -> Sketch:
         """Along one coordinate: the co-motion configuration of each of many knots, the far ones included.
 
         With many electrons or few `seconds`, the search for their angles is shorter, and then they are fewer.
@@ -136,7 +138,9 @@ class SampledPlanner(Planner):
     def most_size(self, spare_bytes: float) -> int:
         return int(min(spare_bytes / POINT_BYTES, MOST_POINTS) / self.problem.electrons)
 
-    def sketch(self, sampled: Array | None, knots: int, rng: np.random.Generator, seconds: float = math.inf) -> Sketch:
+    def sketch(
+        self, sampled: Array | None, knots: int, rng: np.random.Generator, seconds: float = math.inf
+    ) -> Sketch:
         assert sampled is not None
         plan, n = sampled, self.problem.electrons
         present = np.flatnonzero(~self.problem.count.absent(plan))

@@ -1,31 +1,76 @@
 """W'_inf, from small oscillations about the strictly correlated configurations."""
 
+import itertools
 import math
 import warnings
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import hessian
 from sce_torch.errors import InputError
+from sce_torch.geometry.space import SpaceProblem
 from sce_torch.potentials.base import CHUNK
 from sce_torch.result import Result
 from sce_torch.solver.state import Solution
 
 ROOT_LAW = 0.5  # the relative error, over the root of the gap; set on spheres solved in 3D (docs/dft.md)
+RESOLVED = 3.0  # times the error of the flat modes: squared frequencies below that are not resolved
+MOST_POINTS = 2**19  # of a sampled plan
 WIDE_GAP = 5e-3  # beyond this relative bracket, the second derivatives of v are not to be trusted
+
+
+def _apart(matrix: Tensor, sizes: list[int], dim: int) -> tuple[Tensor, Tensor]:
+    """For distant fragments with so many coordinates each: their own squared frequencies, and the joint ones.
+
+    Each fragment moves freely along `dim` modes, but for its faint repulsion by the others. That coupling does
+    not involve v. A pair's frequencies are exactly these if the two move alike, and else somewhat higher.
+    """
+    spans = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *sizes]))]
+    squares, modes = zip(*(torch.linalg.eigh(matrix[:, span, span]) for span in spans))
+    joint = matrix.new_zeros(len(matrix), len(spans), len(spans), dim, dim)
+    for a, b in itertools.permutations(range(len(spans)), 2):
+        joint[:, a, b] = modes[a][..., :dim].mT @ matrix[:, spans[a], spans[b]] @ modes[b][..., :dim]
+        left, strength, _ = torch.linalg.svd(joint[:, a, b])
+        joint[:, a, a] += left * strength[:, None] @ left.mT
+    joint = torch.linalg.eigvalsh(joint.transpose(2, 3).flatten(3, 4).flatten(1, 2))
+    return torch.cat([own[:, dim:] for own in squares], 1), joint[:, dim:]
+
+
+def _frequencies(solution: Solution, x: Array) -> Tensor:
+    """The sum (M,) for each of the configurations (M, n, dim), in the solver's frame."""
+    problem, (_, n, dim) = solution.problem, x.shape
+    labels = np.zeros(x.shape[:2], int)
+    if isinstance(problem, SpaceProblem):
+        labels = problem.fragment_of(x.reshape(-1, dim)).reshape(labels.shape)
+        x = np.take_along_axis(x, labels.argsort(1, kind="stable")[..., None], 1)
+    matrix = hessian(problem.interaction, solution.potential, problem.tensor(x))
+    squares, flat = torch.linalg.eigvalsh(matrix), problem.flat_modes(n)
+    sums = squares[:, flat:].clamp_min(0).sqrt().sum(1)
+    kinds, kind = np.unique(np.sort(labels, 1), axis=0, return_inverse=True)
+    for k, members in enumerate(kinds):
+        rows, counts = torch.from_numpy(kind.ravel() == k), np.unique(members, return_counts=True)[1]
+        if len(counts) > 1:
+            own, joint = _apart(matrix[rows], list(dim * counts), dim)
+            # The root makes much of little: an error of v's curvature would swamp frequencies this low.
+            if joint.mean() < RESOLVED * squares[rows, :flat].abs().mean():
+                sums[rows] = torch.cat([own, joint], 1).clamp_min(0).sqrt().sum(1)
+    return sums
 
 
 @torch.inference_mode(False)
 def _mean_frequency(solution: Solution) -> float:
     """The plan's mean of the sum of the frequencies, in hartree."""
-    problem, plan, total = solution.problem, solution.plan, 0.0
+    problem, total = solution.problem, 0.0
+    plan = solution.plan.thinned(MOST_POINTS) if isinstance(problem, SpaceProblem) else solution.plan
     for rows, group in problem.count.groups(plan.x):
-        if (n := group.shape[1]) == 1:
-            continue
-        parts = (problem.tensor(part).split(max(1, CHUNK // n)) for part in (group, plan.weights[rows]))
-        for x, weights in zip(*parts):
-            squares = torch.linalg.eigvalsh(hessian(problem.interaction, solution.potential, x))
-            total += float(weights @ squares[:, problem.flat_modes(n) :].clamp_min(0).sqrt().sum(1))
+        if (n := group.shape[1]) > 1:
+            sums = [
+                _frequencies(solution, x) for x in np.array_split(group, math.ceil(len(group) * n / CHUNK))
+            ]
+            total += float(problem.tensor(plan.weights[rows]) @ torch.cat(sums))
     return total / (problem.length * math.sqrt(problem.hartree))
 
 

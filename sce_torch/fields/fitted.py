@@ -29,7 +29,7 @@ FARTHEST = 8  # of those, whose least slack is that at infinity
 THIN = 3e-4  # of the electrons lie where the fit to the far nodes takes over
 FARTHEST_WEIGHT = 1e4  # in that fit a node's weight grows as r^2, up to this
 RIDGE = 1e-9
-MOST_POINTS = 2**19  # of a sampled plan, which stands in a random order
+MOST_POINTS = 2**19  # of a sampled plan
 
 
 class Sample(NamedTuple):
@@ -50,8 +50,7 @@ class Fitted:
     def __init__(self, solution: Solution) -> None:
         problem, plan, rng = solution.problem, solution.plan, np.random.default_rng(0)
         if isinstance(problem, SpaceProblem):
-            kept = slice(MOST_POINTS // problem.electrons)
-            plan = replace(plan, x=plan.x[kept], weights=plan.weights[kept] / plan.weights[kept].sum())
+            plan = plan.thinned(MOST_POINTS)
             solution = replace(solution, plan=plan)
         self.problem, self.potential = problem, solution.potential
         form = GridConfig(kind="grid", knots=KNOTS) if problem.profile else NeuralConfig(width=UNITS)

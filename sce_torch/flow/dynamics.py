@@ -121,7 +121,9 @@ class Swarm(NamedTuple):
     @classmethod
     def at_rest(cls, x: Array, potential: Splined, target: Any) -> "Swarm":
         learnt, x = potential.coefficients().astype(np.float32), x.astype(np.float32)
-        return cls(x, np.zeros((*x.shape[:2], 4), np.float32), np.zeros(len(x)), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0)
+        speed = np.zeros((*x.shape[:2], 4), np.float32)
+        speed[..., 3] = 1  # twice as heavy at first, since a new grid gives v a jolt
+        return cls(x, speed, np.zeros(len(x)), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0)
 
 
 class Dynamics:
@@ -162,7 +164,9 @@ class Dynamics:
         count, n, _ = self.start.x.shape
         whole = np.empty((count // LANES, LANES, n, blocks.shape[1] // n), np.float32)
         for k, part in enumerate(self.ranks.gather(blocks)):
-            whole[k :: self.ranks.count] = part.reshape(len(part), whole.shape[-1], n, LANES).transpose(0, 3, 2, 1)
+            whole[k :: self.ranks.count] = part.reshape(len(part), whole.shape[-1], n, LANES).transpose(
+                0, 3, 2, 1
+            )
         return whole.reshape(count, n, -1)
 
     def swarm(self) -> Swarm:
@@ -174,7 +178,9 @@ class Dynamics:
         slack = np.empty((len(x) // LANES, LANES))
         for k, part in enumerate(self.ranks.gather(self.blocks.slack)):
             slack[k :: self.ranks.count] = part
-        return Swarm(x, speed, slack.ravel(), self.start.target, *arrays, self.gains, self.steps, self.averaged)
+        return Swarm(
+            x, speed, slack.ravel(), self.start.target, *arrays, self.gains, self.steps, self.averaged
+        )
 
     def cost(self) -> float:
         """That of the configurations before the last step, to first order in the error of their density."""
@@ -210,7 +216,9 @@ class Dynamics:
         for count in np.unique(present):
             block, lane = np.nonzero(present == count)
             least, median = np.nanquantile(slack[block, lane], [0, 0.5])
-            stray = ~(slack[block, lane] <= 2 * median - least + self.cooling.stray * self.problem.hole_energy)
+            stray = ~(
+                slack[block, lane] <= 2 * median - least + self.cooling.stray * self.problem.hole_energy
+            )
             if not stray.all():
                 source = rng.choice(np.flatnonzero(~stray), stray.sum())
                 for array in x, speed:

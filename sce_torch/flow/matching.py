@@ -21,7 +21,6 @@ from sce_torch.ranks import Ranks
 from sce_torch.threads import in_parts, shared_map, thread_count
 
 
-
 @dataclass(frozen=True)
 class Mending:
     """Attributes:

@@ -131,7 +131,10 @@ class Runner:
             return
         stage, spacing = self.stages[now.stage], self.recipe.spacing
         grid = spacing.grid(problem, stage.cells)
-        self.now = replace(now, x=None, potential=Splined.around(now.potential, grid, spacing.radii(problem)))
+        potential = Splined.around(now.potential, grid, spacing.radii(problem))
+        if now.stage == 0:
+            potential = self.recipe.seal.walled(problem, potential, now.x, self.ranks, (*key, 2))
+        self.now = replace(now, x=None, potential=potential)
         x = resized(problem, now.x, stage.count, np.random.default_rng([*key, 0]))
         self.worker = self._dynamics(Swarm.at_rest(x, self._potential, moments_of(grid, *self._targets)))
 
@@ -189,4 +192,6 @@ class Runner:
     def sealed(self) -> Splined:
         """The finished pass's potential, ready for an audit."""
         assert self.outcome is not None
-        return self.recipe.seal.sealed(self.problem, self._potential, self.outcome.plan.x, self.ranks, (*self.key, 0, 0, 1))
+        return self.recipe.seal.sealed(
+            self.problem, self._potential, self.outcome.plan.x, self.ranks, (*self.key, 0, 0, 1)
+        )

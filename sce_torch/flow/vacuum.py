@@ -23,6 +23,7 @@ from sce_torch.ranks import Ranks
 class Seal:
     """Attributes:
     outside: The vacuum begins where all configurations together have this many electrons left.
+    wall: Before the flow, it begins where this share of the density is left: beyond any plan's points.
     probes: Configurations that send an electron into the vacuum, to find its deepest well.
     safety: The step is this many times that depth, since an audit searches longer.
     tails: The share of the density that the slope acts on. Wells were found out to 1 in 100.
@@ -32,6 +33,7 @@ class Seal:
     """
 
     outside: float = 8.0
+    wall: float = 2e-6
     probes: int = 256
     safety: float = 2.0
     tails: float = 0.02
@@ -40,7 +42,13 @@ class Seal:
     restarts: int = 3
 
     def _depth(
-        self, problem: SpaceProblem, potential: Splined, x: Array, vacuum: float, ranks: Ranks, rng: np.random.Generator
+        self,
+        problem: SpaceProblem,
+        potential: Splined,
+        x: Array,
+        vacuum: float,
+        ranks: Ranks,
+        rng: np.random.Generator,
     ) -> float:
         """How far below the slack of the configurations x an electron gets where rho is under `vacuum`."""
         starts = x[rng.integers(len(x), size=self.probes)]
@@ -70,21 +78,34 @@ class Seal:
                 search.restart()
             finds.append(search.best)
         found = np.concatenate(finds)
-        levels = [exact_level(problem, potential, found).reshape(len(finds), -1).min(0) for potential in choices]
+        levels = [
+            exact_level(problem, potential, found).reshape(len(finds), -1).min(0) for potential in choices
+        ]
         ends = [linear_term(problem, choices[k], ranks, levels=(0,))[0] for k in (0, -1)]
         bounds = np.interp(self.slopes, [self.slopes[0], self.slopes[-1]], ends)
         bounds += [ranks.total(level.sum()) / self.nodes for level in levels]
         return choices[np.nan_to_num(bounds, nan=-np.inf).argmax()]
 
-    def sealed(self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]) -> Splined:
-        """The flow's potential, ready for an audit. x holds the configurations of its plan."""
-        grid, rng = potential.grid, np.random.default_rng(key)
-        shares = min(self.outside / (len(x) * problem.count.mean), self.tails / 2), self.tails
-        vacuum, thin = problem.density_quantiles(shares) + 1e-100
+    def _stepped(
+        self, problem: SpaceProblem, potential: Splined, x: Array, share: float, ranks: Ranks, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The coefficients with a step where this share of the density is left, and rho at the grid's peaks."""
+        grid, vacuum = potential.grid, float(problem.density_quantiles(share)) + 1e-100
         rho = grid.at_peaks(lambda points: problem.density(problem.outward(points[:, : problem.dim])))
         # The step keeps a cell's distance, so that a sharp edge of rho lies inside it.
         step = grid.tied(1 - 1 / (1 + (maximum_filter(rho, 3, mode="nearest") / vacuum) ** 2))
-        slope = grid.tied(np.log1p(rho / vacuum) - np.log1p(rho / thin)) * problem.hole_energy
-        stepped = potential.coefficients() + self.safety * self._depth(problem, potential, x, vacuum, ranks, rng) * step
+        depth = self._depth(problem, potential, x, vacuum, ranks, rng)
+        return potential.coefficients() + self.safety * depth * step, rho
+
+    def walled(self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]) -> Splined:
+        """A potential from which the configurations x cannot evaporate, for the flow to start with."""
+        return potential.with_spline(self._stepped(problem, potential, x, self.wall, ranks, np.random.default_rng(key))[0])
+
+    def sealed(self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]) -> Splined:
+        """The flow's potential, ready for an audit. x holds the configurations of its plan."""
+        rng, share = np.random.default_rng(key), min(self.outside / (len(x) * problem.count.mean), self.tails / 2)
+        stepped, rho = self._stepped(problem, potential, x, share, ranks, rng)
+        vacuum, thin = problem.density_quantiles([share, self.tails]) + 1e-100
+        slope = potential.grid.tied(np.log1p(rho / vacuum) - np.log1p(rho / thin)) * problem.hole_energy
         choices = [potential.copy().with_spline(stepped + height * slope) for height in self.slopes]
         return self._best(problem, choices, x, ranks, rng)

@@ -142,7 +142,9 @@ class SpaceProblem(Problem):
 
     def density_quantiles(self, shares: Any) -> Array:
         """The values of rho, in the user's units, below which these shares of the electrons lie."""
-        return np.quantile(self._densities, shares, weights=np.abs(self.quadrature(0)[1]), method="inverted_cdf")
+        return np.quantile(
+            self._densities, shares, weights=np.abs(self.quadrature(0)[1]), method="inverted_cdf"
+        )
 
     @cached_property
     def _fragments(self) -> Indices:

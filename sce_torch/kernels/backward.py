@@ -11,7 +11,7 @@ import numpy as np
 from sce_torch.kernels.caching import njit
 from sce_torch.kernels.fields import affine, attract
 from sce_torch.kernels.forms import Network
-from sce_torch.kernels.lanes import OPTIONS, STAMP, kernel, load, rows, rsqrt, store
+from sce_torch.kernels.lanes import OPTIONS, kernel, load, rows, rsqrt, store
 
 
 class Tape(NamedTuple):
@@ -89,19 +89,12 @@ def _block(field: Network, transposed: Any, aim: Any, tape: Tape, column: int, c
         store(tape.errors1, j * columns + column + 1, back)
 
 
-def _entry_point(stamp: str) -> Any:
-    @njit(**OPTIONS)
-    def record(field: Network, transposed: Any, aims: Any, tape: Tape) -> None:
-        """Fill the tape for half the loss's gradient. `transposed` is that of `weight2`.
+@njit(**OPTIONS)
+def record(field: Network, transposed: Any, aims: Any, tape: Tape) -> None:
+    """Fill the tape for half the loss's gradient. `transposed` is that of `weight2`.
 
-        `aims` (B, 9, LANES) holds points, forces, values, and the weights of the values and of the forces.
-        """
-        _ = stamp
-        tape.sums[:] = 0.0
-        for block in range(len(aims)):
-            _block(field, transposed, aims[block], tape, 2 * block, 2 * len(aims))
-
-    return record
-
-
-record = _entry_point(STAMP)
+    `aims` (B, 9, LANES) holds points, forces, values, and the weights of the values and of the forces.
+    """
+    tape.sums[:] = 0.0
+    for block in range(len(aims)):
+        _block(field, transposed, aims[block], tape, 2 * block, 2 * len(aims))

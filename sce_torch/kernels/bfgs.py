@@ -15,7 +15,6 @@ from sce_torch.kernels.forms import Table
 from sce_torch.kernels.lanes import (
     LANES,
     OPTIONS,
-    STAMP,
     fma,
     kernel,
     like,
@@ -275,30 +274,23 @@ def _exchange(rules: Rules, work: Work, x: Any, values: Any, taken: int) -> int:
     return taken
 
 
-def _entry_point(stamp: str) -> Any:
-    @njit(**OPTIONS)
-    def relax(field: Any, pair: Table, rules: Rules, work: Work, x: Any, values: Any) -> None:
-        """Relax x (M, N, dim) in place; `values` gets c less the sum of v over the moving electrons."""
-        _ = stamp
-        size, taken, turn = x.shape[1] * x.shape[2], 0, 0
-        while True:
-            taken = _exchange(rules, work, x, values, taken)
-            busy = False
-            for m in range(LANES):
-                busy |= work.source[m] >= 0
-            if not busy:
-                return
-            _evaluate(field, pair, rules, work)
-            _judge(rules, work, size)
-            if len(work.triangle):
-                _update(work, size)
-            else:
-                turn = (turn + 1) % MEMORY
-                _update_limited(work, size, turn)
-            _advance(work, size)
-            _propose(rules, work, size)
-
-    return relax
-
-
-relax = _entry_point(STAMP)
+@njit(**OPTIONS)
+def relax(field: Any, pair: Table, rules: Rules, work: Work, x: Any, values: Any) -> None:
+    """Relax x (M, N, dim) in place; `values` gets c less the sum of v over the moving electrons."""
+    size, taken, turn = x.shape[1] * x.shape[2], 0, 0
+    while True:
+        taken = _exchange(rules, work, x, values, taken)
+        busy = False
+        for m in range(LANES):
+            busy |= work.source[m] >= 0
+        if not busy:
+            return
+        _evaluate(field, pair, rules, work)
+        _judge(rules, work, size)
+        if len(work.triangle):
+            _update(work, size)
+        else:
+            turn = (turn + 1) % MEMORY
+            _update_limited(work, size, turn)
+        _advance(work, size)
+        _propose(rules, work, size)

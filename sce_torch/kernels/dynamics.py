@@ -13,7 +13,6 @@ from sce_torch.kernels.forms import Spline, Sum, Table
 from sce_torch.kernels.lanes import (
     LANES,
     OPTIONS,
-    STAMP,
     fma,
     kernel,
     like,
@@ -103,75 +102,68 @@ def _move(motion: Motion, work: Work, x: Any, speed: Any, i: int, there: Any, no
     return light
 
 
-def _entry_points(stamp: str) -> Any:
-    @njit(**OPTIONS)
-    def advance(
-        field: Sum, pair: Table, motion: Motion, work: Work, blocks: Blocks, noise: Any, draws: Any, sums: Any
-    ) -> None:
-        """One step of every electron, with the kicks that stand in `noise` (R, LANES) from each of `draws`.
+@njit(**OPTIONS)
+def advance(
+    field: Sum, pair: Table, motion: Motion, work: Work, blocks: Blocks, noise: Any, draws: Any, sums: Any
+) -> None:
+    """One step of every electron, with the kicks that stand in `noise` (R, LANES) from each of `draws`.
 
-        `sums` (S, X, Y, Z) gains the moments of the new positions if S > 0, and those of 1 / mass if S > 1.
-        """
-        _ = stamp
-        n, gradient, spare = work.electrons.shape[1], work.gradient, work.spare
-        stiffness, closeness = work.electrons[0], work.electrons[1]
-        for k in range(len(blocks.x)):
-            x, one, last = blocks.x[k], like(spare, 1.0), load(blocks.present, k)
-            energy = repel(
-                pair,
-                motion.tabulated,
-                motion.softening,
-                x,
-                gradient,
-                stiffness,
-                closeness,
-                spare,
-                blocks.slack,
-            )
-            for i in range(n):
-                there = last if i == n - 1 else one
-                for row in range(i, 3 * n, n):  # a parked electron would call the network
-                    store(gradient, row, load(gradient, row) * there)
-                    store(x, row, load(x, row) * there)
-                energy -= attract(field, x, i, n, gradient, spare) * there
-                store(x, i, where(there, load(x, i), like(x, PARKED)))
-                light = _move(motion, work, x, blocks.speed[k], i, there, noise, draws[k] + 3 * i)
-                for s in range(len(sums)):
-                    weight = there * light if s else there
-                    _deposit(field.spline, sums[s], load(x, i), load(x, n + i), load(x, 2 * n + i), weight)
-            store(blocks.slack, k, energy)
+    `sums` (S, X, Y, Z) gains the moments of the new positions if S > 0, and those of 1 / mass if S > 1.
+    """
+    n, gradient, spare = work.electrons.shape[1], work.gradient, work.spare
+    stiffness, closeness = work.electrons[0], work.electrons[1]
+    for k in range(len(blocks.x)):
+        x, one, last = blocks.x[k], like(spare, 1.0), load(blocks.present, k)
+        energy = repel(
+            pair,
+            motion.tabulated,
+            motion.softening,
+            x,
+            gradient,
+            stiffness,
+            closeness,
+            spare,
+            blocks.slack,
+        )
+        for i in range(n):
+            there = last if i == n - 1 else one
+            for row in range(i, 3 * n, n):  # a parked electron would call the network
+                store(gradient, row, load(gradient, row) * there)
+                store(x, row, load(x, row) * there)
+            energy -= attract(field, x, i, n, gradient, spare) * there
+            store(x, i, where(there, load(x, i), like(x, PARKED)))
+            light = _move(motion, work, x, blocks.speed[k], i, there, noise, draws[k] + 3 * i)
+            for s in range(len(sums)):
+                weight = there * light if s else there
+                _deposit(field.spline, sums[s], load(x, i), load(x, n + i), load(x, 2 * n + i), weight)
+        store(blocks.slack, k, energy)
 
-    @njit(**OPTIONS)
-    def deposit(spline: Spline, points: Any, moments: Any) -> None:
-        """Add the moments of points (B, 4, LANES), whose last row is their weight."""
-        _ = stamp
-        for k in range(len(points)):
-            block = points[k]
-            _deposit(spline, moments, load(block, 0), load(block, 1), load(block, 2), load(block, 3))
 
-    @njit(**OPTIONS)
-    def along(firsts: Any, weights: Any, source: Any, target: Any) -> None:
-        """A banded matrix on the middle axis: target[:, j] = sum_k weights[j, k] source[:, firsts[j] + k]."""
-        _ = stamp
-        for a in range(len(source)):
-            for j in range(len(firsts)):
-                first = np.uint64(firsts[j])
-                if source.shape[2] == 1:
-                    total = np.float32(0)
-                    for k in range(np.uint64(weights.shape[1])):
-                        total += weights[j, k] * source[a, first + k, 0]
-                    target[a, j, 0] = total
-                    continue
-                line = target[a, j]
-                for b in range(len(line)):
-                    line[b] = 0
+@njit(**OPTIONS)
+def deposit(spline: Spline, points: Any, moments: Any) -> None:
+    """Add the moments of points (B, 4, LANES), whose last row is their weight."""
+    for k in range(len(points)):
+        block = points[k]
+        _deposit(spline, moments, load(block, 0), load(block, 1), load(block, 2), load(block, 3))
+
+
+@njit(**OPTIONS)
+def along(firsts: Any, weights: Any, source: Any, target: Any) -> None:
+    """A banded matrix on the middle axis: target[:, j] = sum_k weights[j, k] source[:, firsts[j] + k]."""
+    for a in range(len(source)):
+        for j in range(len(firsts)):
+            first = np.uint64(firsts[j])
+            if source.shape[2] == 1:
+                total = np.float32(0)
                 for k in range(np.uint64(weights.shape[1])):
-                    weight, other = weights[j, k], source[a, first + k]
-                    if weight != 0:
-                        for b in range(len(line)):
-                            line[b] += weight * other[b]
-
-    return advance, deposit, along
-
-
-advance, deposit, along = _entry_points(STAMP)
+                    total += weights[j, k] * source[a, first + k, 0]
+                target[a, j, 0] = total
+                continue
+            line = target[a, j]
+            for b in range(len(line)):
+                line[b] = 0
+            for k in range(np.uint64(weights.shape[1])):
+                weight, other = weights[j, k], source[a, first + k]
+                if weight != 0:
+                    for b in range(len(line)):
+                        line[b] += weight * other[b]

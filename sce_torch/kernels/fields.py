@@ -47,8 +47,8 @@ def look_up(table: Table, s: float) -> tuple[float, float]:
     """The value and the derivative."""
     cells = table.cells
     if not cells[0, 0] <= s < cells[len(cells) - 1, 0]:
-        value = table.tail / abs(s) ** table.power if abs(s) < GONE else 0.0
-        return value, -table.power * value / s
+        value = table.tail / abs(s) if abs(s) < GONE else 0.0
+        return value, -value / s
     k = table.finder[int((0.5 + 0.5 * s / (1 + abs(s))) * (len(table.finder) - 1))]
     while cells[k + 1, 0] <= s:
         k += 1

@@ -15,13 +15,12 @@ FINDER_STEPS = 2**14  # enough that a look-up seldom walks more than one cell
 
 
 class Table(NamedTuple):
-    """A function of one coordinate s, as cubics between knots; `tail` / |s|^`power` beyond them."""
+    """A function of one coordinate s, as cubics between knots; `tail` / |s| beyond them."""
 
     cells: Any  # (C + 1, 5): the left knot, then the coefficients of the powers of the distance from it
     finder: Any  # for even steps of s / (1 + |s|), the first cell that may hold s
     tail: float
     radial: bool  # s is |r|, else x
-    power: float
 
 
 class GaussianCharges(NamedTuple):
@@ -114,15 +113,13 @@ def finder(knots: Array, rounding: float = 1e-12) -> Any:
     return first.clip(0, len(knots) - 2).astype(np.int32)
 
 
-def cubic_table(
-    knots: Array, value: Array, slope: Array, tail: float, radial: bool, power: float = 1.0
-) -> Table:
+def cubic_table(knots: Array, value: Array, slope: Array, tail: float, radial: bool) -> Table:
     """Hermite's cubics through values and slopes at ascending knots."""
     step, secant = np.diff(knots), np.diff(value) / np.diff(knots)
     square = (3 * secant - 2 * slope[:-1] - slope[1:]) / step
     cube = (slope[:-1] + slope[1:] - 2 * secant) / step**2
     cells = np.stack([knots, value, slope, np.append(square, 0), np.append(cube, 0)], 1)
-    return Table(cells, finder(knots), tail, radial, power)
+    return Table(cells, finder(knots), tail, radial)
 
 
 def cubic_pieces(knots: Array) -> Array:

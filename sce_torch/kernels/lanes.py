@@ -4,10 +4,8 @@ Numba's own vectoriser leaves the short loops of a few electrons scalar. With `L
 read as scalar code, and LLVM maps them to whatever vector instructions the processor has.
 """
 
-import hashlib
 import operator
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -23,12 +21,6 @@ LANES = 16
 OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False}
 kernel: Any = numba.njit(**OPTIONS)
 intrinsic: Any = numba.extending.intrinsic  # an intrinsic is called without its first parameter
-
-# Numba's cache watches only a function's own file. An entry point closes over this stamp, which then
-# is part of its key, so that a change to a function that it calls recompiles it too.
-STAMP = hashlib.sha256(
-    b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()
 
 
 def rows(*shape: int, dtype: Any = np.float64) -> Any:

@@ -18,7 +18,6 @@ from sce_torch.kernels.forms import LARGEST
 from sce_torch.kernels.lanes import (
     LANES,
     OPTIONS,
-    STAMP,
     fma,
     kernel,
     like,
@@ -186,70 +185,62 @@ def _swap(deal: Deal, work: Work, allowed: Any, draw: int) -> int:
     return moved
 
 
-def _entry_points(stamp: str) -> Any:
-    @njit(**OPTIONS)
-    def sweep(deal: Deal, work: Work, order: Any, allowed: Any, draws: Any, leap: int) -> int:
-        """Offer each point a place in one block, along a k-d `order`. Returns how many moved.
+@njit(**OPTIONS)
+def sweep(deal: Deal, work: Work, order: Any, allowed: Any, draws: Any, leap: int) -> int:
+    """Offer each point a place in one block, along a k-d `order`. Returns how many moved.
 
-        `allowed` holds the rises in energy that swaps may make, and `draws` random places in it. With
-        `leap`, all blocks take that stride; else each takes the one that its points have adapted to.
-        """
-        _ = stamp
-        points, size, moved, count = deal.points, len(order), 0, 0
-        work.seen[:] = 0
-        start = 0
-        while size - start >= LANES:
-            jitter = (draws[count % len(draws)] % 64) / 64
-            stride = leap or 1 << int(max(points[order[start], 3] + jitter, 0))
-            stride = min(max(stride, 1), (size - start) // LANES)
-            for first in range(start, start + stride):
-                count += 1
-                ahead = first + 1 if first + 1 < start + stride else start + LANES * stride
-                _price(deal, work, order, first, stride, ahead, count)
-                here = _swap(deal, work, allowed, draws[count % len(draws)])
-                moved += here
-                change = np.float32(0 if leap else ADAPTATION * (here / LANES - MOVED))
-                level = np.float32(0)
-                for i in range(LANES):
-                    level += points[np.uint32(work.block[0, i]), 3]
-                level = min(max(level / np.float32(LANES) + change, np.float32(0)), np.float32(12))
-                for i in range(LANES * (leap == 0)):
-                    points[np.uint32(work.block[0, i]), 3] = level
-            start += LANES * stride
-        return moved
+    `allowed` holds the rises in energy that swaps may make, and `draws` random places in it. With
+    `leap`, all blocks take that stride; else each takes the one that its points have adapted to.
+    """
+    points, size, moved, count = deal.points, len(order), 0, 0
+    work.seen[:] = 0
+    start = 0
+    while size - start >= LANES:
+        jitter = (draws[count % len(draws)] % 64) / 64
+        stride = leap or 1 << int(max(points[order[start], 3] + jitter, 0))
+        stride = min(max(stride, 1), (size - start) // LANES)
+        for first in range(start, start + stride):
+            count += 1
+            ahead = first + 1 if first + 1 < start + stride else start + LANES * stride
+            _price(deal, work, order, first, stride, ahead, count)
+            here = _swap(deal, work, allowed, draws[count % len(draws)])
+            moved += here
+            change = np.float32(0 if leap else ADAPTATION * (here / LANES - MOVED))
+            level = np.float32(0)
+            for i in range(LANES):
+                level += points[np.uint32(work.block[0, i]), 3]
+            level = min(max(level / np.float32(LANES) + change, np.float32(0)), np.float32(12))
+            for i in range(LANES * (leap == 0)):
+                points[np.uint32(work.block[0, i]), 3] = level
+        start += LANES * stride
+    return moved
 
-    @njit(**OPTIONS)
-    def turn(deal: Deal, work: Work, operations: Any, allowed: Any, draws: Any) -> None:
-        """Offer each electron its images under sixteen operations (9, LANES), of which the first is none."""
-        _ = stamp
-        x, frames, n, m = deal.x, deal.frames, deal.electrons, operations
-        for own in range(len(x)):
-            a, b, c = x[own, 0], x[own, 1], x[own, 2]
-            u = fma(load(m, 0), a, fma(load(m, 1), b, load(m, 2) * c))
-            v = fma(load(m, 3), a, fma(load(m, 4), b, load(m, 5) * c))
-            w = fma(load(m, 6), a, fma(load(m, 7), b, load(m, 8) * c))
-            store(work.cost, 0, _field(deal, work, own - own % n, own, u, v, w))
-            at, best, least = draws[own % len(draws)], 0, work.cost[0, 0]
-            for j in range(1, LANES):
-                if work.cost[0, j] - least < allowed[at + j]:
-                    best, least = j, work.cost[0, j]
-            if best:
+
+@njit(**OPTIONS)
+def turn(deal: Deal, work: Work, operations: Any, allowed: Any, draws: Any) -> None:
+    """Offer each electron its images under sixteen operations (9, LANES), of which the first is none."""
+    x, frames, n, m = deal.x, deal.frames, deal.electrons, operations
+    for own in range(len(x)):
+        a, b, c = x[own, 0], x[own, 1], x[own, 2]
+        u = fma(load(m, 0), a, fma(load(m, 1), b, load(m, 2) * c))
+        v = fma(load(m, 3), a, fma(load(m, 4), b, load(m, 5) * c))
+        w = fma(load(m, 6), a, fma(load(m, 7), b, load(m, 8) * c))
+        store(work.cost, 0, _field(deal, work, own - own % n, own, u, v, w))
+        at, best, least = draws[own % len(draws)], 0, work.cost[0, 0]
+        for j in range(1, LANES):
+            if work.cost[0, j] - least < allowed[at + j]:
+                best, least = j, work.cost[0, j]
+        if best:
+            for k in range(3):
+                x[own, k] = m[3 * k, best] * a + m[3 * k + 1, best] * b + m[3 * k + 2, best] * c
+            for i in range(3):
+                p, q, r = frames[own, i, 0], frames[own, i, 1], frames[own, i, 2]
                 for k in range(3):
-                    x[own, k] = m[3 * k, best] * a + m[3 * k + 1, best] * b + m[3 * k + 2, best] * c
-                for i in range(3):
-                    p, q, r = frames[own, i, 0], frames[own, i, 1], frames[own, i, 2]
-                    for k in range(3):
-                        frames[own, i, k] = (
-                            m[3 * k, best] * p + m[3 * k + 1, best] * q + m[3 * k + 2, best] * r
-                        )
-
-    @njit(**OPTIONS)
-    def place(deal: Deal, rows: Any) -> None:
-        """Bring x up to date with the slots of these points."""
-        for p in rows:
-            _put(deal, np.uint32(p))
-
-    return sweep, turn, place
+                    frames[own, i, k] = m[3 * k, best] * p + m[3 * k + 1, best] * q + m[3 * k + 2, best] * r
 
 
-sweep, turn, place = _entry_points(STAMP)
+@njit(**OPTIONS)
+def place(deal: Deal, rows: Any) -> None:
+    """Bring x up to date with the slots of these points."""
+    for p in rows:
+        _put(deal, np.uint32(p))

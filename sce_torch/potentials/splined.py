@@ -23,6 +23,7 @@ from sce_torch.potentials.base import ROUNDING, Potential, to_numpy
 from sce_torch.potentials.neural import Neural
 
 KNOTS = "knots_x", "knots_y", "knots_z"
+STEP = 1e-5  # of central differences: far below a cell, and still good for a second difference
 
 
 class Splined(Potential):
@@ -135,14 +136,19 @@ class Splined(Potential):
 
     def values(self, x: Tensor) -> Tensor:
         grid = self.grid
-        spline = spline_values(
-            self.coefficients(),
-            [(a.knots, a.pieces) for a in grid.axes],
-            grid.frames,
-            grid.axial,
-            to_numpy(x),
-        )
+        axes = [(axis.knots, axis.pieces, axis.ties) for axis in grid.axes]
+        spline = spline_values(to_numpy(self.spline), axes, grid.frames, grid.axial, to_numpy(x))
         return torch.cat([self.outer(part) for part in x.split(2**15)]) + x.new_tensor(spline)
+
+    def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """By central differences of `values`, which is several times as fast as autograd."""
+        x, dim = x.detach(), x.shape[1]
+        steps = STEP * torch.eye(dim, dtype=x.dtype, device=x.device)[:, None]
+        with torch.no_grad():
+            values = self.values(torch.cat([x[None], x + steps, x - steps]).flatten(0, 1)).view(
+                2 * dim + 1, -1
+            )
+        return values[0], (values[1 : 1 + dim] - values[1 + dim :]).T / (2 * STEP)
 
     def field(self, problem: Problem, frames: int | None = None) -> Sum:
         """The compiled form, as the mean over the first so many of the grid's frames."""

@@ -34,7 +34,9 @@ class Auditor:
 
     def adversary(self, potential: Potential, width: float, final: bool) -> Adversary:
         error = (FINAL_TABLE if final else CHECK_TABLE) * width
-        tabulator = tabulator_for(self.adversary_kind, self.problem, potential, error, self.splined and not final)
+        tabulator = tabulator_for(
+            self.adversary_kind, self.problem, potential, error, self.splined and not final
+        )
         return build_adversary(self.adversary_kind, self.problem, potential, tabulator)
 
     def audit(

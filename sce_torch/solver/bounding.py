@@ -95,7 +95,13 @@ class Bounding:
         if state.flow.plan is not None:
             return state.flow.plan
         evidence = Evidence(
-            candidate.potential, candidate.pool, found, state.flow.x, state.sizes.plan, self.precision(state), not self.budget.allows_plan()
+            candidate.potential,
+            candidate.pool,
+            found,
+            state.flow.x,
+            state.sizes.plan,
+            self.precision(state),
+            not self.budget.allows_plan(),
         )
         with self.budget.timing("plan"):
             return self.planner.plan(evidence, (*self.key(state, stream), 1))

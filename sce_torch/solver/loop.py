@@ -179,7 +179,11 @@ class Solver:
 
     def _keep_better(self, candidate: Candidate, bounds: Bounds, start_below: float) -> None:
         state, bounding = self.state, self.bounding
-        if state.best.score == -math.inf and candidate.score < start_below and bounding.budget.seconds_before_check() > 0:
+        if (
+            state.best.score == -math.inf
+            and candidate.score < start_below
+            and bounding.budget.seconds_before_check() > 0
+        ):
             # The start has had no check yet. It gets the same nodes, and all that was found since.
             found = bounding.audit(state, state.best.potential, bounds.pool, Stream.CHECK)
             state.best = Candidate(

@@ -162,12 +162,15 @@ class Primal:
         stalled = capped and bool(flow.work) and before - plan.cost < self.effort.stall * width
         kept = plan
         if flow.x is not None and before < plan.cost:  # a hurried pass, or one that is no finer
-            kept = replace(flow.plan or sampled_plan(self.problem, potential, flow.x, self.bounding.ranks), limit=plan.limit)
+            kept = replace(
+                flow.plan or sampled_plan(self.problem, potential, flow.x, self.bounding.ranks),
+                limit=plan.limit,
+            )
             kept = min(kept, plan, key=lambda each: each.cost)
         state.flow = Flow(kept.x, kept, potential, runner.now.work, stalled)
         state.sizes = replace(state.sizes, plan=len(kept.x))
         if self.bounding.learns_spline:
-            return Proposal(runner.sealed(), state.best.pool[-state.sizes.nodes :])
+            return Proposal(runner.sealed(), plan.x[self.bounding.ranks.share][-4 * state.sizes.nodes :])
         if state.bracket is not None:
             state.bracket = state.bracket.with_plan(kept)
         return None

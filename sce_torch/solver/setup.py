@@ -27,7 +27,9 @@ S = TypeVar("S", bound=Settings)
 LIBRARY_BYTES = 0.8e9  # what Python, torch and the compiler hold
 GROWTHS, MOST_UNITS = 4, 1024  # a potential grows at most this many times, and to this size
 FEWEST_NODES = 256  # that memory must allow
-NODES_WORK = 4.0  # nominal seconds of a start at every node: a step makes four, and must not hold up a checkpoint
+NODES_WORK = (
+    4.0  # nominal seconds of a start at every node: a step makes four, and must not hold up a checkpoint
+)
 REFERENCE_NODES = 16  # for the reference adversary, which makes about ten relaxations a second
 
 

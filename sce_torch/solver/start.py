@@ -103,7 +103,9 @@ def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network:
             aim = transfer_targets(problem, warm.problem, warm.potential.unsplined, rng)
             fit(potential, aim.rows(torch.arange(len(aim.value))[ranks.share]), 0, ranks, rng)
     elif settings.start == "plan" and potential.linear:
-        sketch = bounding.planner.sketch(sampled, max(sizes.potential, FEWEST_KNOTS), rng, bounding.start_seconds())
+        sketch = bounding.planner.sketch(
+            sampled, max(sizes.potential, FEWEST_KNOTS), rng, bounding.start_seconds()
+        )
         _fit_to_plan(problem, potential, sketch, ranks, settings.seed)
         pool = sketch.configurations
     else:

@@ -21,6 +21,7 @@ from sce_torch.arrays import as_array
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
 from sce_torch.interactions import Interaction
+from sce_torch.potentials import restore_potential
 from sce_torch.potentials.base import Potential
 from sce_torch.ranks import Ranks
 from sce_torch.result import Result, summarise
@@ -46,8 +47,15 @@ def _same_weights(one: nn.Module, other: nn.Module) -> bool:
     )
 
 
-def _take_shapes(module: nn.Module, weights: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Before `load_state_dict`: the potential grows in training, so stored weights may be wider."""
+def _take_shapes(module: "SCEModule", weights: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Before `load_state_dict`: in training the potential grows, and may gain a spline."""
+    own = f"{prefix}_potential."
+    stored = {name.removeprefix(own): value for name, value in weights.items() if name.startswith(own)}
+    if stored and "spline" in stored | module._potential.state_dict():
+        copies = {
+            name: value.detach().to(module.device, torch.float64, copy=True) for name, value in stored.items()
+        }
+        module._potential = restore_potential("neural", copies).requires_grad_(True)
     for name, tensor in itertools.chain(module.named_parameters(), module.named_buffers()):
         new = weights.get(prefix + name)
         if (
@@ -61,7 +69,7 @@ def _take_shapes(module: nn.Module, weights: dict[str, Any], prefix: str, *_: An
 class SCEModule(pl.LightningModule):
     """The Kantorovich potential v of a density, as a `LightningModule` that trains it.
 
-    An epoch is one cycle of the solver. At its end the module takes that cycle's weights, and logs their
+    An epoch is one turn of the solver. At its end the module takes that turn's weights, and logs their
     audited `lower` and `upper` (hartree) and `gap`. The fit ends by itself where `solve` would. The module
     draws its own nodes, so `fit` takes no data loader, and it is float64 whatever the default dtype is.
 
@@ -117,6 +125,7 @@ class SCEModule(pl.LightningModule):
         state = replace(
             state, current=held, best=held, widths=[], closing=None, bracket=None, minima=None, stalled=False
         )
+        state.flow = replace(state.flow, potential=None, stalled=False)
         return replace(checkpoint, state=state, solution=None, record=None)
 
     def forward(self, points: Any) -> Tensor:
@@ -280,17 +289,15 @@ class SCEModule(pl.LightningModule):
         return -1 if self._logged else None
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> None:
-        """One step. It logs `unaudited_value` or `annealing_cost` (hartree), which are no bounds."""
+        """One step. It logs `unaudited_value` or `flow_cost` (hartree), which are no bounds."""
         optimizer: Any = self.optimizers()
         optimizer.step(closure=self._epochs.step)
         if step := self._epochs.last_step:
             value = self._scalar(step.value / self._checkpoint.problem.hartree)
-            self.log(
-                "annealing_cost" if step.found_lower is None else "unaudited_value",
-                value,
-                prog_bar=True,
-                batch_size=1,
-            )
+            flowing = step.found_lower is None
+            self.log("flow_cost" if flowing else "unaudited_value", value, prog_bar=True, batch_size=1)
+            if flowing:  # its name in programs written for format 2
+                self.log("annealing_cost", value, batch_size=1)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         """Audit after an epoch's last step, so that every callback finds the metrics at the epoch's end."""
