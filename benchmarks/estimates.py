@@ -1,12 +1,13 @@
 """How far `estimate` is from the truth, in its own errors, for spherical densities solved in 3D.
 
-The truth is the midpoint of the spherical solver's bracket, which is far narrower. For two atoms far apart it is
-the cost of an explicit plan, which is the best one to the leading order in their distance.
+The truth is the midpoint of the spherical solver's bracket, which is far narrower. For two atoms far apart
+it is the cost of an explicit plan, which is the best one to the leading order in their distance.
 """
 
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -70,7 +71,7 @@ def _pair(index: int) -> tuple[str, densities.Density, densities.Density]:
     return f"Gaussians with {name}", densities.gaussians(np.zeros((3, 3)), widths, charges), moved
 
 
-def far_atoms(atom: densities.Density, distance: float) -> float:
+def far_atoms(atom: Any, distance: float) -> float:
     """The cost of each atom's own plan, with their directions paired as (x, y, z) and (-x, -y, z)."""
     (t, along_radius), (z, along_z) = leggauss(200), leggauss(48)
     share = ((t + 1) / 2) ** 3 / 2  # of the electrons within the inner one; it crowds at the ends

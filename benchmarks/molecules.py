@@ -180,7 +180,7 @@ def parallel_table(rows: list[Row]) -> Table:
 
 
 def clusters() -> list[Row]:
-    """Six waters on two cores; then ever more of them, each with a budget that only the least bracket fits."""
+    """Six waters on two cores; then ever more of them, with a budget that only the least bracket fits."""
     six = command(Case(molecule(waters(6), "sto-3g"), 600), ROOT, _cores(), threads=2)
     least = [command(Case(molecule(waters(n), "sto-3g"), 20), ROOT, _cores()[:1]) for n in (1, 2, 4, 8, 16)]
     return [six | {"budget": 600}, *(row | {"budget": 20} for row in least)]

@@ -5,10 +5,15 @@ import pytest
 from support import assert_plan_is_behind_upper, outside_slack
 
 import sce_torch
+from benchmarks import molecules
+from benchmarks.estimates import far_atoms
 from benchmarks.exact import random_sphere
 from benchmarks.peers import cells_of, network_simplex
-from sce_torch import densities
+from sce_torch import densities, dft
+from sce_torch.adversary import build_adversary
+from sce_torch.bounds.audit import Depth, audit
 from sce_torch.config.schema import Settings
+from sce_torch.ranks import Ranks
 from sce_torch.solver.setup import build_problem
 
 pytestmark = pytest.mark.slow
@@ -116,3 +121,46 @@ def test_a_density_with_no_symmetry():
     result = sce_torch.solve(density, max_seconds=None)
     assert 0 <= result.gap <= 1e-3
     assert_plan_is_behind_upper(result)
+
+
+def hartree_fock(geometry, basis="cc-pvdz"):
+    from pyscf import gto, scf
+
+    return scf.RHF(gto.M(atom=geometry, basis=basis, verbose=0)).run()
+
+
+@pytest.mark.parametrize(("name", "width"), [("WATER", 2.5e-3), ("METHANOL", 8e-3), ("BENZENE", 2e-2)])
+def test_sixteen_times_the_restarts_move_lower_by_under_a_tenth_of_the_width(name, width):
+    density = densities.from_pyscf(hartree_fock(getattr(molecules, name)))
+    solution = sce_torch.solve(density, absolute_tolerance=width, max_seconds=None)._solution
+    problem, potential, size = solution.problem, solution.potential, solution.problem.tuning.splined_final
+    depth = Depth(size.least_nodes, 16 * size.restarts, np.inf)
+    deep = audit(problem, potential, build_adversary("auto", problem, potential), solution.pool, depth, Ranks(), (1,))
+    assert solution.bracket.lower - deep.lower < solution.bracket.width / 10
+
+
+@pytest.mark.parametrize(("atom", "allowed"), [("Be", 8e-4), ("Ne", 8e-4), ("Mg", 1.5e-3)])
+def test_the_estimate_of_an_atom_without_its_symmetry(atom, allowed):
+    density = densities.from_pyscf(hartree_fock(f"{atom} 0 0 0"))
+    true = sce_torch.solve(density, absolute_tolerance=allowed / 4, max_seconds=None)
+    found = sce_torch.solve(density, symmetry=False, absolute_tolerance=6 * allowed, max_seconds=None)
+    assert found.lower < true.upper and true.lower < found.upper
+    assert abs(found.estimate - true.estimate) < min(allowed, 4 * found.estimate_error + true.estimate_error)
+
+
+def test_two_atoms_far_apart():
+    widths = [0.4, 1.0]
+    atom = sce_torch.solve(densities.gaussians(np.zeros((2, 3)), widths, 1), tolerance=1e-5)
+    pair = sce_torch.solve(densities.gaussians(np.outer([0, 0, 1, 1], [0, 0, 60]), 2 * widths, 1), tolerance=2e-4)
+    true = far_atoms(atom.density, 60)
+    assert pair.lower < true and abs(pair.estimate - true) < 4 * pair.estimate_error
+    assert dft.w_inf_prime(pair) == pytest.approx(2 * dft.w_inf_prime(atom), rel=5e-3)
+
+
+def test_the_sum_rule_of_the_fields_on_a_coarse_grid():
+    from pyscf.dft import gen_grid
+
+    field = hartree_fock(molecules.WATER)
+    result, grid = sce_torch.solve(densities.from_pyscf(field)), gen_grid.Grids(field.mol).set(level=2).build()
+    found = result.fields(grid.coords)
+    assert grid.weights @ (found["density"] * found["w_inf"]) == pytest.approx(result.w_inf, rel=5e-4)

@@ -170,7 +170,7 @@ def test_a_pass_does_the_work_that_it_is_given(electrons):
         stages, rounds = recipe.sizing(problem, work, count)
         done = sum(stage.steps * recipe.step_work(problem, stage) for stage in stages)
         done += recipe.match_work(problem, count) + rounds * recipe.round_work(problem, count)
-        assert done == pytest.approx(work, rel=0.25) and stages[-1].count == count <= 10**6 // electrons + 8
+        assert done == pytest.approx(work, rel=0.25) and stages[-1].size == count <= 10**6 // electrons + 8
 
 
 @pytest.fixture(scope="module")

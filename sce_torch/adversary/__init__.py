@@ -23,7 +23,8 @@ def tabulator_for(
 ) -> Tabulator | None:
     """For many searches in potentials like this one, to about `error` in a configuration's energy.
 
-    A `rough` table is smaller, even if that misses the error. None unless the adversary would otherwise evaluate a network.
+    A `rough` table is smaller, even if that misses the error.
+    None unless the adversary would otherwise evaluate a network.
     """
     # A table is flat far out, and a taper that grows there would make a well of that.
     if problem.profile or kind not in COMPILED or problem.interaction._outlasts_coulomb(REACH):

@@ -94,7 +94,7 @@ def _offered_operations(symmetry: Symmetry, rng: np.random.Generator) -> Any:
 
 
 def deal_of(problem: SpaceProblem, x: Array, points: Array, slot: Any, strides: Any) -> swaps.Deal:
-    """For the kernels: configurations x (K, N, dim), whose electron `slot[p]` holds the folded `points[p]`."""
+    """For the kernels: a plan x (K, N, dim), whose electron `slot[p]` holds the folded `points[p]`."""
     symmetry, flat = problem.symmetry, x.reshape(-1, problem.dim)
     plain = symmetry.axis is None and len(symmetry.operations) == 1
     frames = np.empty((0, 3, 3), np.float32)

@@ -46,7 +46,7 @@ def arrange(
 
 
 def comotion_plan(problem: ProfileProblem, rng: np.random.Generator, hurried: bool = False) -> Plan:
-    """One electron in each shell that holds one electron's worth of density. If `hurried`, its angles are rough."""
+    """One electron in each shell that holds one. If `hurried`, the angles are rough."""
     n, rules = problem.electrons, []
     start = problem.density.partners(np.zeros(1))
     span = 2 * (problem.density.partners(np.full(1, 0.5 / problem.count.mean)) - start)

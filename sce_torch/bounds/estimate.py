@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 # These are set on spherical densities solved in 3D (docs/method.md).
-DISORDER = 0.6, 0.5  # times the spread of the slack: what disorder adds to the flow's cost, and its error
-LOOSENESS = 1.0, 1.0  # times the last grid's rise in cost: what finer grids would add, and its error
+DISORDER = 0.6, 0.35  # times the spread of the slack: what disorder adds to the flow's cost, and its error
+LOOSENESS = 0.45, 0.25  # times the last grid's rise in cost: what finer grids would add, and its error
 POSTERIOR_POINTS = 2001
 
 

@@ -25,8 +25,8 @@ WIDE_GAP = 5e-3  # beyond this relative bracket, the second derivatives of v are
 def _apart(matrix: Tensor, sizes: list[int], dim: int) -> tuple[Tensor, Tensor]:
     """For distant fragments with so many coordinates each: their own squared frequencies, and the joint ones.
 
-    Each fragment moves freely along `dim` modes, but for its faint repulsion by the others. That coupling does
-    not involve v. A pair's frequencies are exactly these if the two move alike, and else somewhat higher.
+    Each fragment moves freely along `dim` modes, but for its faint repulsion by the others. That coupling
+    does not involve v. A pair has just these frequencies if the two move alike, and else somewhat higher.
     """
     spans = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *sizes]))]
     squares, modes = zip(*(torch.linalg.eigh(matrix[:, span, span]) for span in spans))

@@ -60,7 +60,7 @@ class Cooling:
     quiet: float = 0.15
     settled: float = 0.1
     settling: float = 0.8
-    penalty: float = 1.0
+    penalty: float = 0.7
     fewest: float = 15.0
     stride: float = 0.33
     lightest: float = 1.2
@@ -248,7 +248,7 @@ class Dynamics:
             self._replace_strays(rng)
         sums = self._moved(motion, 1 + regain, rng)
         if regain:
-            gains = self.penalty.gains(*sums, self.target, cooling.fewest)
+            gains = self.penalty.gains(sums[0], sums[1], self.target, cooling.fewest)
             self.gains = [gain * np.float32(cooling.penalty) for gain in gains]
         np.subtract(sums[0], self.target, out=self.push)
         self.penalty.response(self.push, self.gains)

@@ -97,7 +97,7 @@ class Runner:
     def state(self) -> Pass:
         if isinstance(self.worker, Dynamics):
             return replace(self.now, swarm=self.worker.swarm())
-        return replace(self.now, match=self.worker and self.worker.match())
+        return replace(self.now, match=None if self.worker is None else self.worker.match())
 
     def work_left(self) -> tuple[float, float]:
         """Nominal seconds: those that haste cannot shorten, and the others."""
@@ -135,7 +135,7 @@ class Runner:
         if now.stage == 0:
             potential = self.recipe.seal.walled(problem, potential, now.x, self.ranks, (*key, 2))
         self.now = replace(now, x=None, potential=potential)
-        x = resized(problem, now.x, stage.count, np.random.default_rng([*key, 0]))
+        x = resized(problem, now.x, stage.size, np.random.default_rng([*key, 0]))
         self.worker = self._dynamics(Swarm.at_rest(x, self._potential, moments_of(grid, *self._targets)))
 
     def _end_stage(self) -> None:

@@ -17,7 +17,7 @@ from sce_torch.kernels.lanes import LANES
 
 
 class Stage(NamedTuple):
-    count: int  # configurations
+    size: int  # configurations
     cells: float
     steps: int
     cooling: Cooling
@@ -61,7 +61,7 @@ class Recipe:
     cells_each: float = 2.0
     flat_cells_each: float = 0.125
     cells: tuple[float, float] = (2e4, 1e6)
-    flat_cells: tuple[float, float] = (1e3, 4e4)
+    flat_cells: tuple[float, float] = (3e3, 4e4)
     rounds: tuple[int, int] = (12, 80)
     targets: tuple[int, int] = (2**17, 2**20)
     spacing: Spacing = Spacing()  # noqa: RUF009
@@ -72,7 +72,7 @@ class Recipe:
 
     def step_work(self, problem: SpaceProblem, stage: Stage) -> float:
         n = problem.electrons
-        return 1e-9 * (stage.count * n * (115 + 1.3 * n) + 8 * stage.cells) + 4e-4
+        return 1e-9 * (stage.size * n * (115 + 1.3 * n) + 8 * stage.cells) + 4e-4
 
     def setup_work(self, stage: Stage) -> float:
         return 0.15 + 1.2e-6 * stage.cells

@@ -87,9 +87,15 @@ class Seal:
         return choices[np.nan_to_num(bounds, nan=-np.inf).argmax()]
 
     def _stepped(
-        self, problem: SpaceProblem, potential: Splined, x: Array, share: float, ranks: Ranks, rng: np.random.Generator
+        self,
+        problem: SpaceProblem,
+        potential: Splined,
+        x: Array,
+        share: float,
+        ranks: Ranks,
+        rng: np.random.Generator,
     ) -> tuple[Array, Array]:
-        """The coefficients with a step where this share of the density is left, and rho at the grid's peaks."""
+        """The coefficients with a step where this share of rho is left, and rho at the grid's peaks."""
         grid, vacuum = potential.grid, float(problem.density_quantiles(share)) + 1e-100
         rho = grid.at_peaks(lambda points: problem.density(problem.outward(points[:, : problem.dim])))
         # The step keeps a cell's distance, so that a sharp edge of rho lies inside it.
@@ -97,13 +103,22 @@ class Seal:
         depth = self._depth(problem, potential, x, vacuum, ranks, rng)
         return potential.coefficients() + self.safety * depth * step, rho
 
-    def walled(self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]) -> Splined:
+    def walled(
+        self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
+    ) -> Splined:
         """A potential from which the configurations x cannot evaporate, for the flow to start with."""
-        return potential.with_spline(self._stepped(problem, potential, x, self.wall, ranks, np.random.default_rng(key))[0])
+        return potential.with_spline(
+            self._stepped(problem, potential, x, self.wall, ranks, np.random.default_rng(key))[0]
+        )
 
-    def sealed(self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]) -> Splined:
+    def sealed(
+        self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
+    ) -> Splined:
         """The flow's potential, ready for an audit. x holds the configurations of its plan."""
-        rng, share = np.random.default_rng(key), min(self.outside / (len(x) * problem.count.mean), self.tails / 2)
+        rng, share = (
+            np.random.default_rng(key),
+            min(self.outside / (len(x) * problem.count.mean), self.tails / 2),
+        )
         stepped, rho = self._stepped(problem, potential, x, share, ranks, rng)
         vacuum, thin = problem.density_quantiles([share, self.tails]) + 1e-100
         slope = potential.grid.tied(np.log1p(rho / vacuum) - np.log1p(rho / thin)) * problem.hole_energy

@@ -104,7 +104,7 @@ class Axis:
     def peaks(self) -> Array:
         """About where each free B-spline is largest: interpolating there is stable."""
         return (
-            np.zeros(1) if self.flat else np.convolve(self.padded[1:-1], np.ones(3) / 3, "valid")[self.free]
+            np.zeros(1) if self.flat else (self.padded[1:-3] + self.padded[2:-2] + self.padded[3:-1])[self.free] / 3
         )
 
     @cached_property

@@ -23,7 +23,8 @@ def _side(mu: float, shift: float, sharp: bool) -> float:
 def cell_shares(distances: Array, owner: int, inverse: Array, shift: Array, sharp: Mask) -> Array:
     """The owner's share of each point, from its distances (M, A) to the centres.
 
-    For each pair of centres, `inverse` is 1 / their distance, `shift` moves their boundary, and `sharp` steepens it.
+    For each pair of centres, `inverse` is 1 / their distance, `shift` moves their boundary, and `sharp`
+    steepens it.
     """
     shares = np.zeros(len(distances))
     for row in range(len(distances)):

@@ -73,7 +73,7 @@ def _deposit(spline: Spline, moments: Any, a: Any, b: Any, c: Any, weight: Any) 
 
 @kernel
 def _move(motion: Motion, work: Work, x: Any, speed: Any, i: int, there: Any, noise: Any, draw: int) -> Any:
-    """One step of electron i. Returns 1 / its mass."""
+    """One step of electron i. Returns 1 / its plain mass: a penalty that knew the added one would undo it."""
     n, gradient = work.electrons.shape[1], work.gradient
     added = load(speed, 3 * n + i)
     light = 1 / ((load(work.electrons[0], i) + motion.lightest) * (1 + added))
@@ -99,7 +99,7 @@ def _move(motion: Motion, work: Work, x: Any, speed: Any, i: int, there: Any, no
     back = where(there, minimum(rsqrt(square) * motion.reach, 1.0), like(x, 1.0))
     for row in range(i, 3 * n, n):
         store(x, row, load(x, row) * back)
-    return light
+    return light * (1 + added)
 
 
 @njit(**OPTIONS)

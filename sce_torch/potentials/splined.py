@@ -86,6 +86,11 @@ class Splined(Potential):
     def grid(self) -> Grid:
         return Grid(to_numpy(self.frames), tuple(Axis(to_numpy(getattr(self, name))) for name in KNOTS))
 
+    @property
+    def _neural(self) -> Neural:
+        assert isinstance(self.network.bare, Neural)
+        return self.network.bare
+
     # Values
 
     def _fade(self, x: Tensor) -> Tensor:
@@ -94,13 +99,13 @@ class Splined(Potential):
         return t**3 * (10 + t * (6 * t - 15))
 
     def _tail(self, x: Tensor) -> Tensor:
-        return self.network.taper_at(x) * self.network.bare.charges.sum() * (1 + x.square().sum(-1)).rsqrt()
+        return self.network.taper_at(x) * self._neural.charges.sum() * (1 + x.square().sum(-1)).rsqrt()
 
     def _hidden_part(self) -> Array:
         """The free coefficients of what the fade takes from the network."""
 
         def taken(points: Array) -> Array:
-            x = self.head.new_tensor(points[:, : self.network.bare.centres.shape[1]])
+            x = self.head.new_tensor(points[:, : self._neural.centres.shape[1]])
             return to_numpy((1 - self._fade(x)) * (self.network.values(x) - self._tail(x)))
 
         return self.grid.interpolate(taken)
@@ -152,8 +157,7 @@ class Splined(Potential):
 
     def field(self, problem: Problem, frames: int | None = None) -> Sum:
         """The compiled form, as the mean over the first so many of the grid's frames."""
-        bare, grid = self.network.bare, self.grid
-        assert isinstance(bare, Neural)
+        bare, grid = self._neural, self.grid
         inner: Any = Hollow(Tail(float(bare.charges.sum())), bare.packed(np.float32), *self.radii.tolist())
         compiled = self.network.compiled(problem)
         if compiled is not None and isinstance(compiled.quick, Shaped):

@@ -24,7 +24,7 @@ from sce_torch.solver.clock import Clock
 from sce_torch.solver.dual import Dual
 from sce_torch.solver.primal import Primal
 from sce_torch.solver.setup import clamped, largest_sizes
-from sce_torch.solver.sides import Side
+from sce_torch.solver.sides import Proposal, Side
 from sce_torch.solver.start import first_state
 from sce_torch.solver.state import Candidate, Minima, Solution, State, Status, Stream
 
@@ -160,12 +160,16 @@ class Solver:
         self._failures += 1
         self._hand_on()
 
-    def _check(self, side: Side) -> Check | None:
-        """End a side's steps. Audit the potential that it proposes, and keep that if it is the best so far."""
+    def _check(self, side: Side) -> Check:
+        """End a side's steps. Audit the potential that it proposes, and keep that if it is the best."""
         state, bounding = self.state, self.bounding
         proposal = side.end(state)
-        check = state.bracket and Check(state.bracket, None, state.best)
-        if proposal is not None:
+        if proposal is None and state.bracket is None:
+            proposal = Proposal(state.best.potential, state.best.pool, -math.inf)
+        if proposal is None:
+            assert state.bracket is not None
+            check = Check(state.bracket, None, state.best)
+        else:
             bounds = bounding.check(state, proposal.potential, proposal.pool)
             candidate = Candidate(proposal.potential, bounds.pool, bounding.score(bounds.audit))
             gain = candidate.score - state.best.score

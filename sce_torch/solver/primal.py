@@ -1,4 +1,4 @@
-"""The upper bound's side, where the plan holds a sample. A turn is a pass of the flow, each with more work."""
+"""The upper bound's side, where the plan holds a sample. Each turn is a longer pass of the flow."""
 
 import math
 import time

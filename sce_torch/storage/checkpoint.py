@@ -90,7 +90,7 @@ def _pack(checkpoint: Checkpoint) -> dict[str, Any]:
         "result": checkpoint.record,
         "scf": checkpoint.scf,
     }
-    packer = Packer(problem, solution and solution.plan.x)
+    packer = Packer(problem, solution.plan.x if solution else None)
     if state is not None:
         data["state"] = packer.state(state)
     if checkpoint.held is not None:
@@ -110,7 +110,7 @@ def _unpack(data: dict[str, Any], network: nn.Module | None) -> Checkpoint:
     if solution := data.get("solution"):
         checkpoint.solution = unpacker.solution(solution)
     if state := data.get("state"):
-        checkpoint.state = unpacker.state(state, checkpoint.solution and checkpoint.solution.plan.x)
+        checkpoint.state = unpacker.state(state, checkpoint.solution.plan.x if checkpoint.solution else None)
     if held := data.get("held"):
         checkpoint.held = unpacker.candidate(held)
     return checkpoint

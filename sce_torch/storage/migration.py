@@ -33,7 +33,7 @@ def _from_1(data: dict[str, Any]) -> None:
 
 
 def _from_2(data: dict[str, Any]) -> None:
-    """The finest annealed plan is where the flow starts. One that was still being cooled is finer, but hot."""
+    """The flow starts from the finest finished plan. One that was still being annealed is hot."""
     if solution := data.get("solution"):
         limit = solution["plan"]["limit"]
         solution["plan"]["limit"] = limit and dict(zip(("value", "error"), limit))
