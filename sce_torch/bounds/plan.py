@@ -47,8 +47,11 @@ def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electr
     linear, linear_error = linear_term(problem, potential, ranks)
     parts = np.array_split(x, ranks.count)
     slack = np.concatenate(ranks.gather(exact_slack(problem, potential, parts[ranks.index])))
-    if 0 < (short := problem.count.short(x)).sum() < len(x):  # each count by its exact share
-        slack -= (slack[short].mean() - slack[~short].mean()) * (short - problem.count.vacancy)
+    short = problem.count.short(x)
+    vacancy = problem.count.vacancy
+    # Each count by its exact share, unless chance decides whether the sample has both: that would bias it.
+    if len(x) * min(vacancy, 1 - vacancy) >= 1 and 0 < short.sum() < len(x):
+        slack -= (slack[short].mean() - slack[~short].mean()) * (short - vacancy)
     cost = linear + float(slack.mean())
     error = math.hypot(slack.std() / math.sqrt(len(x)), linear_error) + problem.symmetry.defect * cost
     return Price(cost, error, float(np.ptp(np.quantile(slack, [0.16, 0.84]))) / 2)

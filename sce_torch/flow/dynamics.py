@@ -241,6 +241,7 @@ class Dynamics:
             self.reach,
             float(interaction.softening),
             not isinstance(interaction, Coulomb),
+            self.problem.dim,
         )
         regain = self.steps % cooling.regain == 0
         rng = self.ranks.generator(*key, self.steps)

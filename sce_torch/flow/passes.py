@@ -108,6 +108,10 @@ class Runner:
         return fixed, sum(self._flexible[stage:]) - self.now.done * self._flexible[stage]
 
     @property
+    def mending(self) -> bool:
+        return isinstance(self.worker, Mender)
+
+    @property
     def _potential(self) -> Splined:
         assert isinstance(self.now.potential, Splined)
         return self.now.potential

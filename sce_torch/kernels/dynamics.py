@@ -43,6 +43,7 @@ class Motion(NamedTuple):
     reach: float  # electrons stay within this radius
     softening: float  # these two are as in `bfgs.Rules`
     tabulated: bool
+    dim: int  # in a plane, the third coordinate stays 0
 
 
 class Blocks(NamedTuple):
@@ -79,7 +80,7 @@ def _move(motion: Motion, work: Work, x: Any, speed: Any, i: int, there: Any, no
     light = 1 / ((load(work.electrons[0], i) + motion.lightest) * (1 + added))
     pull, kick = light * -motion.step, sqrt(light * motion.step) * motion.kick
     square = turn = like(x, 1e-30)
-    for k in range(3):
+    for k in range(motion.dim):
         row = k * n + i
         old = load(speed, row)
         u = fma(load(gradient, row), pull, fma(load(noise, draw + k), kick, old * motion.keep))

@@ -89,6 +89,10 @@ class Budget:
         """What is left for steps, if a check is to follow them."""
         return self.training_seconds() - self.ranks.max(self._check + self.last["plan"])
 
+    def seal_seconds(self) -> float:
+        """A guess for the searches that prepare the flow's potential: they are as many as a check's."""
+        return self.ranks.max(self._check)
+
     def affords_turn(self, nodes: int, steps: int, share: float) -> bool:
         """Whether so many steps of ascent, by a guess, take less than this share of the time for training."""
         seconds = (steps + 1) * (STEP_ROUNDS * self.pace * nodes + self._overhead / 2)

@@ -27,7 +27,8 @@ class Dual:
 
     def due(self, state: State) -> bool:
         best, found = state.best.potential, state.bracket
-        if state.stalled or best.unsplined is not best:  # the flow has overtaken the network
+        overtaken = self.bounding.learns_spline and best.unsplined is not best  # by the flow
+        if state.stalled or overtaken:
             return False
         if found is None or state.flow.plan is None or state.flow.stalled:
             return True
@@ -83,7 +84,9 @@ class Dual:
         return step
 
     def end(self, state: State) -> Proposal:
-        return Proposal(self.cycle.potential, self.ascent.pool_at_end(), self._first_value)
+        best = state.best.potential
+        start_below = self._first_value if best.unsplined is best else math.inf
+        return Proposal(self.cycle.potential, self.ascent.pool_at_end(), start_below)
 
     def checked(self, state: State, proposal: Proposal, bounds: Bounds, gain: float) -> None:
         bounding, settings = self.bounding, self.bounding.settings

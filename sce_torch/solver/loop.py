@@ -28,7 +28,7 @@ from sce_torch.solver.sides import Proposal, Side
 from sce_torch.solver.start import first_state
 from sce_torch.solver.state import Candidate, Minima, Solution, State, Status, Stream
 
-MOST_FAILURES = 3  # turns in a row
+MOST_FAILURES = 3  # of one side in a row
 NUMERICAL_FAULTS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError)
 MARGIN = 0.9  # of the tolerance: a check must be this narrow, since the final audit finds a little more
 
@@ -73,7 +73,7 @@ class Solver:
         self._earlier = self.state.seconds
         self._stop = False
         self._failed = False
-        self._failures = 0
+        self._failures = [0] * len(self.sides)  # of each side, since it last finished a turn
 
     def _out_of_cycles(self) -> bool:
         most, state = self.settings.max_cycles, self.state
@@ -136,7 +136,8 @@ class Solver:
         try:
             if side is not None and not self._failed:
                 check = self._check(side)
-                self._failures = 0
+                if not side.paused(state):
+                    self._failures[self.sides.index(side)] = 0
             elif state.closing:
                 self._close(state.closing)
         except NUMERICAL_FAULTS as error:
@@ -145,7 +146,7 @@ class Solver:
             self._recover()
         self.side = None
         spent = (self._stop or self._out_of_cycles()) and side is None
-        if self.solution is None and (spent or self._failures > MOST_FAILURES):
+        if self.solution is None and (spent or max(self._failures) > MOST_FAILURES):
             self._finish(self.bounding.final(state, Stream.FINAL), "budget")
         state.seconds = self._earlier + self.clock.elapsed()
         return check
@@ -157,7 +158,7 @@ class Solver:
         state.closing = None
         state.minima = None
         state.flow = replace(state.flow, running=None)
-        self._failures += 1
+        self._failures[state.turn] += 1
         self._hand_on()
 
     def _check(self, side: Side) -> Check:

@@ -62,6 +62,15 @@ class Primal:
         """Seconds for each nominal one; the same on all ranks."""
         return self.bounding.ranks.max(self._seconds / self._work)
 
+    def _work_left(self) -> float:
+        """The nominal seconds that the budget leaves for a pass. Its seal is about as long as a check."""
+        budget = self.bounding.budget
+        return (budget.seconds_before_check() - self.bounding.learns_spline * budget.seal_seconds()) / self._pace
+
+    def _late(self) -> bool:
+        """Whether to give up the pass. One that is mending can end at once."""
+        return self._work_left() < -self.effort.pause / 4
+
     def due(self, state: State) -> bool:
         best, found = state.best.potential, state.bracket
         if self.owed(state) or found is None:
@@ -83,10 +92,13 @@ class Primal:
         assert flow.x is not None
         before = flow.work or self.recipe.work_for(self.problem, len(flow.x))
         least = effort.growth[0] if flow.work else 1.0
-        ratio = 1.0 if found is None else found.extent / self.bounding.allowed_width(found.upper) / effort.aim
-        needed = before * max(min(ratio, 1e6) ** (1 / effort.law), least)
+        ratio = 1.0
+        if found is not None:
+            aim = effort.aim * self.bounding.allowed_width(found.upper)
+            ratio = found.extent / max(aim, 1e-6 * abs(found.extent), 1e-300)
+        needed = before * max(max(ratio, 0.0) ** (1 / effort.law), least)
         work = min(needed, before * effort.growth[1])
-        left = self.bounding.budget.seconds_before_check() / self._pace
+        left = self._work_left()
         if left >= needed or left >= effort.room * work:
             return work, False
         overhead = sum(map(self.recipe.setup_work, self._runner(state, left, True).stages)) if left > 0 else 0
@@ -114,11 +126,14 @@ class Primal:
 
     def begin(self, state: State) -> bool:
         self.bounding.need_plan(state)
+        running = state.flow.running
+        if running is not None and running.count > self.recipe.count_for(self.problem, math.inf, self.most):
+            state.flow = replace(state.flow, running=None)  # the run was resumed with less memory
         if self.paused(state):
-            if self.bounding.budget.seconds_before_check() < 0:
-                return False
             if state.flow.running is not self._stored:  # else the runner at hand is just there
                 self.runner = self._runner(state, 0.0, False)
+            if self._late() and not self.runner.mending:
+                return False
         else:
             work, filling = self._next_work(state)
             if not work:
@@ -129,11 +144,14 @@ class Primal:
         return True
 
     def step(self) -> Step:
-        runner, budget, began = self.runner, self.bounding.budget, time.monotonic()
+        runner = self.runner
+        began = time.monotonic()
         fixed, flexible = runner.work_left()
-        spare = budget.seconds_before_check() / self._pace - fixed
+        spare = self._work_left() - fixed
         least, most = self.effort.stretch
         haste = float(np.clip(flexible / max(spare, 1e-9), least if runner.now.filling else 1.0, most))
+        if runner.mending and self._late():
+            haste = runner.rounds
         runner.advance(haste)
         fixed_now, flexible_now = runner.work_left()
         work = fixed - fixed_now + (flexible - flexible_now) / haste
@@ -142,7 +160,7 @@ class Primal:
         seconds = min(time.monotonic() - began, 5 * work * self._seconds / self._work)
         self._work = 0.95 * self._work + work
         self._seconds = 0.95 * self._seconds + seconds
-        late = budget.seconds_before_check() < -self._pace * self.effort.pause / 4
+        late = self._late() and not runner.mending
         paused = self._turn_work > self.effort.pause
         self.done = runner.outcome is not None or paused or late
         return Step(runner.cost, None, 1 - (fixed_now + flexible_now) / runner.work)
@@ -157,16 +175,15 @@ class Primal:
         self._stored = None
         plan, potential = runner.outcome
         before = state.bracket.upper if state.bracket else math.inf
+        if flow.plan is not None:
+            before = flow.plan.cost
         width = state.bracket.width if state.bracket else math.inf
         capped = runner.now.count >= self.recipe.count_for(self.problem, math.inf, self.most)
         stalled = capped and bool(flow.work) and before - plan.cost < self.effort.stall * width
         kept = plan
         if flow.x is not None and before < plan.cost:  # a hurried pass, or one that is no finer
-            kept = replace(
-                flow.plan or sampled_plan(self.problem, potential, flow.x, self.bounding.ranks),
-                limit=plan.limit,
-            )
-            kept = min(kept, plan, key=lambda each: each.cost)
+            earlier = flow.plan or sampled_plan(self.problem, potential, flow.x, self.bounding.ranks, plan.limit)
+            kept = min(earlier, plan, key=lambda each: each.cost)
         state.flow = Flow(kept.x, kept, potential, runner.now.work, stalled)
         state.sizes = replace(state.sizes, plan=len(kept.x))
         if self.bounding.learns_spline:

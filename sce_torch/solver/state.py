@@ -60,6 +60,11 @@ class Flow:
     stalled: bool = False  # more passes would gain nothing
     running: Pass | None = None
 
+    @property
+    def potentials(self) -> list[Potential]:
+        held = [self.potential, self.running.potential if self.running else None]
+        return [potential for potential in held if potential is not None]
+
 
 @dataclass
 class State:

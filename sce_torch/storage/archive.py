@@ -10,7 +10,7 @@ import fsspec
 import torch
 
 from sce_torch import limits
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 
 IN_A_RUN = ("checkpoints/last.ckpt", "checkpoints/best.ckpt", "last.ckpt")  # the first found is opened
 
@@ -63,7 +63,7 @@ def _read(path: str | os.PathLike[str]) -> tuple[bytes, str]:
 def read_archive(path: str | os.PathLike[str]) -> tuple[Any, str]:
     """The content and name of a checkpoint file, or of the last one in a run's directory; also by URL."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected the path of a run or checkpoint, not {path!r:.60}.")
+        raise InputError(f"Expected the path of a run or checkpoint, not {shown(path)}.")
     try:
         content, name = _read(path)
     except InputError:

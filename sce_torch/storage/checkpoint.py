@@ -18,7 +18,7 @@ from sce_torch.densities.base import Density
 from sce_torch.densities.kinds import DENSITIES
 from sce_torch.densities.profile import Profile
 from sce_torch.densities.symmetry import Symmetry
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.geometry import problem_for
 from sce_torch.geometry.base import Frame, Problem
 from sce_torch.result import FORMAT_VERSION
@@ -150,7 +150,7 @@ def _reporting_damage(name: str) -> Iterator[None]:
 def unpack(content: Any, name: str, network: nn.Module | None = None, started: bool = True) -> Checkpoint:
     """From what a file holds, ours or Lightning's. A run that has `started` must have a potential."""
     if not isinstance(network, nn.Module | None):
-        raise InputError(f"potential must be the run's torch.nn.Module, not {network!r:.60}.")
+        raise InputError(f"potential must be the run's torch.nn.Module, not {shown(network)}.")
     with _reporting_damage(name):
         checkpoint = _unpack(migrated(_payload(content, name)), network)
     if started and checkpoint.state is None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from sce_torch.config import yaml_text
 from sce_torch.config.schema import Config
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.storage.directory import write_atomically
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def logger_names(trainer: Mapping[str, Any]) -> set[str]:
     names = list(value) if isinstance(value, list | tuple) else [value] if value else []
     if not all(isinstance(name, str) and name.lower() in LOGGERS for name in names):
         raise InputError(
-            f"trainer.logger must be tensorboard, csv, a list of them, or false, not {value!r:.60}; "
+            f"trainer.logger must be tensorboard, csv, a list of them, or false, not {shown(value)}; "
             "for another logger, fit sce_torch.SCEModule with a Trainer of your own."
         )
     return {name.lower() for name in names}

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from sce_torch import slurm
 from sce_torch.arrays import as_array
 from sce_torch.densities.base import Density
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.interactions import Interaction
 from sce_torch.potentials import restore_potential
 from sce_torch.potentials.base import Potential
@@ -205,7 +205,7 @@ class SCEModule(pl.LightningModule):
                 "An SCEModule is loaded without hparams_file, and never with weights_only=False."
             )
         if not isinstance(map_location, str | torch.device | None):
-            raise InputError(f"map_location must be a device, not {map_location!r:.60}.")
+            raise InputError(f"map_location must be a device, not {shown(map_location)}.")
         if hasattr(checkpoint_path, "read"):
             content, name = open_archive(checkpoint_path.read(), "The stream"), "The stream"
         else:
@@ -269,6 +269,8 @@ class SCEModule(pl.LightningModule):
         checkpoint.problem.device = device = trainer.strategy.root_device
         for candidate in (held, state.current, state.best) if held and state else ():
             candidate.potential.to(device)
+        for potential in state.flow.potentials if state else ():
+            potential.to(device)
         ranks = Ranks(trainer.global_rank, trainer.world_size, device)
         solver = Solver(
             checkpoint.problem, checkpoint.config, ranks, state, started=self._start.started, network=network

@@ -4,7 +4,7 @@ import difflib
 import warnings
 from typing import Any
 
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, shown
 from sce_torch.storage.logs import logger_names
 
 # These go to `lightning.Trainer`.
@@ -47,7 +47,7 @@ def _check(key: str, value: Any) -> None:
     if key in FIXED:
         accepted, reason = FIXED[key]
         if value not in accepted:
-            raise InputError(f"trainer.{key} cannot be {value!r:.60}: {reason}. Leave it out.")
+            raise InputError(f"trainer.{key} cannot be {shown(value)}: {reason}. Leave it out.")
     elif key not in (*PASSED_ON, *OWN):
         close = difflib.get_close_matches(str(key), [*PASSED_ON, *OWN, *FIXED], 1, 0.85)
         raise InputError(
@@ -60,11 +60,11 @@ def _check(key: str, value: Any) -> None:
     elif key == "accelerator" and value == "mps":
         raise InputError("The bounds need float64, so Apple's MPS cannot be used.")
     elif key == "profiler" and value not in PROFILERS:
-        raise InputError(f"trainer.profiler must be simple or advanced, not {value!r:.60}.")
+        raise InputError(f"trainer.profiler must be simple or advanced, not {shown(value)}.")
     elif key == "log_every_n_steps" and not (value is None or (type(value) is int and value >= 0)):
-        raise InputError(f"trainer.{key} must be a whole number from 0 up, not {value!r:.60}.")
+        raise InputError(f"trainer.{key} must be a whole number from 0 up, not {shown(value)}.")
     elif (key.startswith("enable_") or key == "detect_anomaly") and value not in (True, False, None):
-        raise InputError(f"trainer.{key} must be true or false, not {value!r:.60}.")
+        raise InputError(f"trainer.{key} must be true or false, not {shown(value)}.")
 
 
 def check_options(section: dict[str, Any]) -> None:
