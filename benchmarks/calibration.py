@@ -37,7 +37,8 @@ KINDS: dict[str, tuple[int, Callable[[np.random.Generator], Case]]] = {
 def row(kind: str, seed: int, family: int = SEED) -> Row:
     case = KINDS[kind][1](np.random.default_rng([family, list(KINDS).index(kind), seed]))
     result = sce_torch.solve(case.density, seed=seed, max_seconds=SECONDS, **case.settings)
-    below, above = result.lower - result.lower_error, result.upper + result.upper_error
+    below = result.lower - result.lower_error
+    above = result.upper + result.upper_error
     missed = not below - case.error <= case.exact <= above + case.error
     print(
         f"{kind} {seed}: exact {case.exact:.9g}, {result} {result.seconds:.0f} s{' MISSED' * missed}",

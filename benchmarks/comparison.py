@@ -20,7 +20,8 @@ def paper(system: str, max_seconds: float) -> Row:
 
 
 def scf(system: str, potential: str) -> Row:
-    config, row = config_of(system, **{"scf.potential": potential}), Row()
+    config = config_of(system, **{"scf.potential": potential})
+    row = Row()
     with tempfile.TemporaryDirectory() as folder, timed(row):
         record = run_scf(config, folder, False, system, time.monotonic())[0]
     return record | row

@@ -24,7 +24,8 @@ RANDOM_COUNTS = 2, 3, 5, 6, 7, 8, 9, 11, 13, 14, 15, 16
 # Concentric Gaussians keep only an axis or a point group if one is split, and its parts are moved by a hair.
 # V changes at second order, by some 1e-6 of itself.
 HAIR = 0.03  # of its width
-SHIFT, PAIR = [[0, 0, 0.05]], [[0, 0, 1.0], [0, 0, -1.0]]
+SHIFT = [[0, 0, 0.05]]
+PAIR = [[0, 0, 1.0], [0, 0, -1.0]]
 TRIANGLE, HEXAGON = ([[np.cos(t), np.sin(t), 0] for t in 2 * np.pi * np.arange(n) / n] for n in (3, 6))
 SYMMETRIC: list[tuple[str, int, list[list[float]]]] = [
     ("an axis", 4, SHIFT),
@@ -44,9 +45,11 @@ SECONDS = 40
 def _density(index: int) -> tuple[str, densities.Density]:
     from pyscf import gto, scf
 
-    names, rng = list(ATOMS), np.random.default_rng([SEED, index])
+    names = list(ATOMS)
+    rng = np.random.default_rng([SEED, index])
     if index < len(names):
-        name, charge = names[index], ATOMS[names[index]]
+        name = names[index]
+        charge = ATOMS[names[index]]
         mol = gto.M(atom=f"{name} 0 0 0", basis="6-31g", charge=charge, verbose=0)
         return f"{name}{charge:+d}" if charge else name, densities.from_pyscf(scf.RHF(mol).run())
     electrons = RANDOM_COUNTS[index - len(names)]
@@ -60,9 +63,12 @@ def _pair(index: int) -> tuple[str, densities.Density, densities.Density]:
     if index < SPHERES:
         name, density = _density(index)
         return name, density, density
-    (name, electrons, moves), rng = SYMMETRIC[index - SPHERES], np.random.default_rng([SEED, index])
-    widths, charges = np.array([0.4, 1, 2]) * rng.uniform(0.8, 1.2, 3), electrons * rng.dirichlet([5, 5, 5])
-    parts, narrower = len(moves), widths[1] * np.sqrt(1 - HAIR**2 * np.square(moves).mean())
+    (name, electrons, moves) = SYMMETRIC[index - SPHERES]
+    rng = np.random.default_rng([SEED, index])
+    widths = np.array([0.4, 1, 2]) * rng.uniform(0.8, 1.2, 3)
+    charges = electrons * rng.dirichlet([5, 5, 5])
+    parts = len(moves)
+    narrower = widths[1] * np.sqrt(1 - HAIR**2 * np.square(moves).mean())
     moved = densities.gaussians(
         np.r_[HAIR * widths[1] * np.array(moves), np.zeros((2, 3))],
         [narrower] * parts + list(widths[::2]),
@@ -73,7 +79,8 @@ def _pair(index: int) -> tuple[str, densities.Density, densities.Density]:
 
 def far_atoms(atom: Any, distance: float) -> float:
     """The cost of each atom's own plan, with their directions paired as (x, y, z) and (-x, -y, z)."""
-    (t, along_radius), (z, along_z) = leggauss(200), leggauss(48)
+    (t, along_radius) = leggauss(200)
+    (z, along_z) = leggauss(48)
     share = ((t + 1) / 2) ** 3 / 2  # of the electrons within the inner one; it crowds at the ends
     radii = np.stack([atom.quantile(share), -atom.quantile(1 - share)], 1)[:, None, :, None]
     unit = np.stack([np.sqrt(1 - z * z), 0 * z, z], 1)[:, None]
@@ -84,15 +91,14 @@ def far_atoms(atom: Any, distance: float) -> float:
 
 
 def _row(index: int) -> Row:
-    seed, pair = 100 * SEED + index, index - SPHERES - len(SYMMETRIC)
+    seed = 100 * SEED + index
+    pair = index - SPHERES - len(SYMMETRIC)
     if pair < 0:
         name, sphere, density = _pair(index)
     else:
         widths = np.array([0.35, 0.9]) * np.random.default_rng([SEED, index]).uniform(0.8, 1.2, 2)
-        name, sphere = (
-            f"two atoms, {DISTANCES[pair]:g} bohr apart",
-            densities.gaussians(np.zeros((2, 3)), widths, 1),
-        )
+        name = f"two atoms, {DISTANCES[pair]:g} bohr apart"
+        sphere = densities.gaussians(np.zeros((2, 3)), widths, 1)
         density = densities.gaussians(np.outer([0, 0, 1, 1], [0, 0, DISTANCES[pair]]), np.tile(widths, 2), 1)
     atom = sce_torch.solve(sphere, tolerance=2e-5, max_seconds=SECONDS, seed=seed)
     true = atom.estimate if pair < 0 else far_atoms(atom.density, DISTANCES[pair])

@@ -58,7 +58,8 @@ def line_energy(rho: Shape, low: float, high: float, electrons: float, w: Shape 
     below = electrons * _share(x, rho(x))
     u, weights = _midpoints(below % 1)
     ranks = u + np.arange(np.ceil(electrons))[:, None]
-    places, present = np.interp(ranks, below, x), ranks < electrons
+    places = np.interp(ranks, below, x)
+    present = ranks < electrons
     return float(
         sum(weights @ (w(places[i] - places[j]) * present[i]) for i in range(len(places)) for j in range(i))
     )
@@ -74,7 +75,8 @@ def assigned_energy(rho: Shape, low: float, high: float, w: Shape, cells: int) -
 
 def random_repulsion(rng: np.random.Generator, size: float) -> tuple[interactions.Interaction, Shape]:
     """A convex one, for electrons some `size` apart; and its formula."""
-    length, s = size * 10 ** rng.uniform(-0.3, 0.7), rng.uniform(0.4, 4)
+    length = size * 10 ** rng.uniform(-0.3, 0.7)
+    s = rng.uniform(0.4, 4)
     choices: list[tuple[interactions.Interaction, Shape]] = [
         (interactions.Exponential(2.0, length), lambda d: 2 * np.exp(-d / length)),
         (interactions.Yukawa(length), lambda d: np.exp(-d / length) / d),
@@ -92,11 +94,13 @@ def random_sphere(
     rng: np.random.Generator, electrons: float, dim: int = 3
 ) -> tuple[densities.Density, Shape, float]:
     """One to three shells, solid or hollow, of any size from 0.01 to 100 bohr; and the shape and its end."""
-    count, size = rng.integers(1, 4), 10 ** rng.uniform(-2, 2)
+    count = rng.integers(1, 4)
+    size = 10 ** rng.uniform(-2, 2)
     centres = rng.uniform(0, 6, count) * (rng.random(count) < 0.7)
     widths = 10 ** rng.uniform(-0.7, 0.3, count)
     heights = rng.uniform(0.2, 1, count) / (widths * (centres**2 + widths**2))
-    shape, end = _bumps(size * centres, size * widths, heights), size * (centres + 8 * widths).max()
+    shape = _bumps(size * centres, size * widths, heights)
+    end = size * (centres + 8 * widths).max()
     r = np.linspace(0, end, 6001)
     rho = shape(r) * electrons / np.trapezoid(2 * (dim - 1) * np.pi * r ** (dim - 1) * shape(r), r)
     return (densities.radial if dim == 3 else densities.circular)(r, rho, electrons=electrons), shape, end
@@ -114,8 +118,10 @@ def sphere_case(
 
 def soft_case(rng: np.random.Generator) -> Case:
     """Two electrons on a line, so close that the soft Coulomb repulsion is concave between them."""
-    centres, widths = rng.uniform(-0.4, 0.4, 2), rng.uniform(0.2, 0.7, 2)
-    shape, x = _bumps(centres, widths, rng.uniform(0.2, 1, 2) / widths), np.linspace(-6, 6, 6001)
+    centres = rng.uniform(-0.4, 0.4, 2)
+    widths = rng.uniform(0.2, 0.7, 2)
+    shape = _bumps(centres, widths, rng.uniform(0.2, 1, 2) / widths)
+    x = np.linspace(-6, 6, 6001)
     density = densities.line(x, 2 * shape(x) / np.trapezoid(shape(x), x))
     coarse, fine = (
         assigned_energy(shape, -6, 6, lambda d: (1 + d * d) ** -0.5, cells) for cells in (1000, 2000)
@@ -132,7 +138,8 @@ def line_case(
     rng: np.random.Generator, most_electrons: int = 8, any_w: bool = False, whole: bool = True
 ) -> Case:
     """One to four bumps, often with empty stretches between them, up to a thousand bohr from the origin."""
-    count, electrons = rng.integers(1, 5), int(rng.integers(2, most_electrons + 1))
+    count = rng.integers(1, 5)
+    electrons = int(rng.integers(2, most_electrons + 1))
     centres = rng.uniform(-1000, 1000) + rng.uniform(-20, 20, count)
     widths = 10 ** rng.uniform(-0.4, 0.6, count)
     shape = _bumps(centres, widths, rng.uniform(0.2, 1, count) / widths)

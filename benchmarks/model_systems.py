@@ -36,7 +36,8 @@ BATCH_INPUTS = 6
 def _run(words: str, folder: str) -> Row:
     row: Row = {}
     with timed(row):
-        line, environment = [sys.executable, "-m", "sce_torch", *words.split()], os.environ | ONE_THREAD
+        line = [sys.executable, "-m", "sce_torch", *words.split()]
+        environment = os.environ | ONE_THREAD
         output = subprocess.run(line, cwd=folder, env=environment, capture_output=True, check=True).stdout
     return (json.loads(output) if "--json" in words else {}) | row
 
@@ -44,7 +45,8 @@ def _run(words: str, folder: str) -> Row:
 def model_systems() -> list[Row]:
     """Two at a time, each on one thread."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
-        x, r = np.linspace(-16, 16, 1601), np.linspace(0, 7, 701)
+        x = np.linspace(-16, 16, 1601)
+        r = np.linspace(0, 7, 701)
         np.savetxt(Path(folder, "line.txt"), np.c_[x, 5 * np.exp(-x * x / 8) / np.sqrt(8 * np.pi)])
         np.savetxt(Path(folder, "disc.txt"), np.c_[r, 6 * np.exp(-r * r) / np.pi])
         Path(folder, "plane.yaml").write_text(json.dumps({"density": BLOBS}))

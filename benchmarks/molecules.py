@@ -37,7 +37,8 @@ BENZENE = "; ".join(
 
 def waters(count: int) -> str:
     """Molecules of random orientation on a sheared lattice, 2.9 angstrom apart: there is no symmetry."""
-    atoms, turns = [], Rotation.random(count, rng=np.random.default_rng(1)).as_matrix()
+    atoms = []
+    turns = Rotation.random(count, rng=np.random.default_rng(1)).as_matrix()
     for k, turn in enumerate(turns):
         site = np.array([2.9 * (k % 3), 2.9 * (k // 3 % 3) + 0.3 * (k % 3), 2.9 * (k // 9) + 0.4 * (k % 2)])
         places = site + np.array([[0, 0, 0], [0.5865, 0.7572, 0], [0.5865, -0.7572, 0]]) @ turn
@@ -102,7 +103,8 @@ def command(case: Case, source: Path, cores: list[int], *words: str, threads: in
             if hasattr(os, "sched_setaffinity"):
                 os.sched_setaffinity(process.pid, cores)
             assert process.stdout is not None
-            output, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
+            output = process.stdout.read()
+            (_, status, usage) = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{case} failed in {source}")
     row: Row = json.loads(output) | {"seconds": time.perf_counter() - began, "gb": usage.ru_maxrss / 1e6}
@@ -158,7 +160,8 @@ def table(rows: list[Row]) -> Table:
 
 def parallel() -> list[Row]:
     """Water to the same tolerance on one core, on two threads, and on two ranks."""
-    case, cores = Case(molecule(WATER), 600, ("absolute_tolerance=2.5e-3",)), _cores()
+    case = Case(molecule(WATER), 600, ("absolute_tolerance=2.5e-3",))
+    cores = _cores()
     return [
         command(case, ROOT, cores[:1]) | {"way": "one core"},
         command(case, ROOT, cores, threads=2) | {"way": "two threads"},

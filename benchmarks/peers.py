@@ -51,7 +51,8 @@ def network_simplex(problem: Problem, x: Array) -> float:
 
 
 def pot(system: str, cells: int) -> Row:
-    problem, row = problem_of(system), Row()
+    problem = problem_of(system)
+    row = Row()
     x = cells_of(problem, cells, fold=True)
     importlib.import_module("ot")
     with timed(row):
@@ -61,13 +62,12 @@ def pot(system: str, cells: int) -> Row:
 
 def highs(system: str, cells: int) -> Row:
     """The linear program over unordered triples of cells."""
-    problem, row = problem_of(system), Row()
+    problem = problem_of(system)
+    row = Row()
     x = cells_of(problem, cells)
     with timed(row):
-        triples, pair = (
-            np.array(list(itertools.combinations(range(cells), 3))),
-            _pair_costs(problem, cdist(x, x)),
-        )
+        triples = np.array(list(itertools.combinations(range(cells), 3)))
+        pair = _pair_costs(problem, cdist(x, x))
         cost = sum(pair[triples[:, k], triples[:, k - 1]] for k in range(3))
         marginal = sparse.csc_array((np.ones(triples.size), triples.ravel(), 3 * np.arange(len(triples) + 1)))
         solved = linprog(cost, A_eq=marginal, b_eq=np.full(cells, 3 / cells), method="highs-ipm")
@@ -81,7 +81,8 @@ def sinkhorn(system: str, cells: int, epsilon: float) -> Row:
     from ott.experimental import mmsinkhorn
     from ott.geometry import costs
 
-    problem, row = problem_of(system), Row()
+    problem = problem_of(system)
+    row = Row()
     d = np.geomspace(1e-3, 100, 4000)
     w = _pair_costs(problem, d)
 
@@ -91,7 +92,8 @@ def sinkhorn(system: str, cells: int, epsilon: float) -> Row:
             return jax.numpy.interp(jax.numpy.linalg.norm(x - y), d, w)
 
     def energy(x: Any) -> Any:
-        clouds, solver = (x,) * problem.electrons, mmsinkhorn.MMSinkhorn(threshold=1e-2, max_iterations=1000)
+        clouds = (x,) * problem.electrons
+        solver = mmsinkhorn.MMSinkhorn(threshold=1e-2, max_iterations=1000)
         plan = solver(clouds, cost_fns=Repulsion(), epsilon=epsilon).tensor
         return (plan * mmsinkhorn.cost_tensor(clouds, Repulsion())).sum() / plan.sum()
 
@@ -111,7 +113,9 @@ def idea(system: str, points: int, mixing: float) -> Row:
     from iDEA.methods import kssce
 
     wire: Any = config_of(system).density
-    w, row, x = Wire(wire.b), Row(), np.linspace(-2.2 * wire.L, 2.2 * wire.L, points)
+    w = Wire(wire.b)
+    row = Row()
+    x = np.linspace(-2.2 * wire.L, 2.2 * wire.L, points)
     electrons = ("ud" * wire.electrons)[: wire.electrons]
     model = iDEA.system.System(x, 8 * x * x / wire.L**4, np.zeros((points, points)), electrons)
 

@@ -14,7 +14,9 @@ STARTS = {"reference": 64, "torch": 1024, "compiled": 65_536}
 def rates(system: str) -> Row:
     """The potential is a trained network. Depth is the mean slack of the shared starts' minima, over V."""
     solution = sce_torch.solve(problem_of(system).density, tolerance=1e-2)._solution
-    problem, potential, rng = solution.problem, solution.potential, np.random.default_rng(0)
+    problem = solution.problem
+    potential = solution.potential
+    rng = np.random.default_rng(0)
     starts = problem.tensor(problem.scatter(problem.draw(max(STARTS.values()), rng), rng))
     row: Row = {"system": system}
     for kind, count in STARTS.items():
@@ -34,7 +36,8 @@ def table(rows: list[Row]) -> Table:
     lines: Table = [["system", "adversary", "relaxations a second", "ratio", "mean minimum above g, over V"]]
     for row in rows:
         for kind in STARTS:
-            rate, depth = row[kind]["rate"], row[kind]["depth"]
+            rate = row[kind]["rate"]
+            depth = row[kind]["depth"]
             lines.append(
                 [
                     row["system"],

@@ -17,8 +17,10 @@ PUBLISHED = {2: 0.1447659, 4: 1.1057528, 10: 9.6323957, 20: 43.6265620, 30: 102.
 
 def solve(system: str, **settings: Any) -> Row:
     """The time covers `sce_torch.solve`, audit included, but neither imports nor PySCF."""
-    config, row = config_of(system, **settings), {"system": system}
-    density, options = build_density(config.density), config.model_dump(exclude={"density", "scf", "trainer"})
+    config = config_of(system, **settings)
+    row = {"system": system}
+    density = build_density(config.density)
+    options = config.model_dump(exclude={"density", "scf", "trainer"})
     importlib.import_module("torch._dynamo")  # torch.optim loads this on first use
     with timed(row):
         result = sce_torch.solve(density, **options)
@@ -33,7 +35,8 @@ def accuracy() -> list[Row]:
         for tolerance in (10.0**-k for k in range(2, digits + 1)):
             if tolerance < gap:
                 rows.append(isolated(solve, system, tolerance=tolerance, max_seconds=200))
-                rows[-1]["tolerance"], gap = tolerance, rows[-1]["gap"]
+                gap = rows[-1]["gap"]
+                rows[-1]["tolerance"] = tolerance
     return rows
 
 

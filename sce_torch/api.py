@@ -54,7 +54,8 @@ def solve(
         InputError: For a bad density, setting or network, or if `out` holds a run and `resume` is not set.
         BoundError: If the lower bound exceeds the upper beyond their errors.
     """
-    started, network = time.monotonic(), user_network(settings)
+    started = time.monotonic()
+    network = user_network(settings)
     data = checked_arguments(density, interaction, settings)
     checked = validate(data, Settings)
     if out is None and not resume and "trainer" not in data:

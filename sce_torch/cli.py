@@ -87,7 +87,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    started, words = time.monotonic(), list(sys.argv[1:] if argv is None else argv)
+    started = time.monotonic()
+    words = list(sys.argv[1:] if argv is None else argv)
     parser, commands = _parsers()
     if not words or words[0] not in commands:
         parser.parse_args(words)  # prints the help, or the error

@@ -28,7 +28,8 @@ _STATUS = {
 
 def _read_config(name: str) -> dict[str, Any]:
     """A run's own config opens even with trainer keys that are refused, as they had no effect on it."""
-    data, path = read_config(name), Path(name).expanduser()
+    data = read_config(name)
+    path = Path(name).expanduser()
     of_a_run = path.name == "config.yaml" and (path.parent / "checkpoints").is_dir()
     if of_a_run and isinstance(data.get("trainer"), dict):
         data["trainer"] = without_refused(data["trainer"], str(path))
@@ -56,14 +57,18 @@ def _section(file: str, earlier: Any, resumed: bool) -> dict[str, Any]:
 
 def _config(arguments: Namespace) -> tuple[Config, str]:
     """The config that the arguments describe, and a name for the run."""
-    words, data, name = list(arguments.words), None, "run"
+    words = list(arguments.words)
+    data = None
+    name = "run"
     file = words.pop(0) if words and ("=" not in words[0] or Path(words[0]).is_file()) else None
     if file and Path(file).suffix.lower() in (".yaml", ".yml") and not arguments.config:
-        arguments.config, file = file, None
+        arguments.config = file
+        file = None
     if arguments.resume and arguments.out is None:
         raise InputError("--resume needs --out, the run to go on with.")
     if arguments.config:
-        data, name = _read_config(arguments.config), Path(arguments.config).stem
+        data = _read_config(arguments.config)
+        name = Path(arguments.config).stem
     elif arguments.resume and (stored := Path(arguments.out).expanduser() / "config.yaml").is_file():
         data = _read_config(str(stored))
     overrides = parse_overrides(words)
@@ -103,7 +108,8 @@ def _report(record: dict[str, Any], directory: Path | None, as_json: bool) -> No
     if as_json:
         print(json.dumps(record))
         return
-    lower, upper = record["lower"], record["upper"]
+    lower = record["lower"]
+    upper = record["upper"]
     error = record["estimate_error"]
     rows = {
         "V_ee^SCE": f"{_to_its_error(record['estimate'], error)} +- {error:.1e} hartree  (no bound)",

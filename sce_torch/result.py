@@ -46,7 +46,9 @@ def _beside_models(problem: Problem, w_inf: float | None) -> dict[str, Any]:
 
 def summarise(solution: Solution, hartree_energy: float) -> dict[str, Any]:
     """The contents of result.json."""
-    problem, bracket, potential = solution.problem, solution.bracket, solution.potential
+    problem = solution.problem
+    bracket = solution.bracket
+    potential = solution.potential
     names = "lower", "lower_error", "upper", "upper_error", "estimate", "estimate_error", "g", "lower_paper"
     record = {name: float(getattr(bracket, name)) / problem.hartree for name in names}
     finite = math.isfinite(hartree_energy)
@@ -110,7 +112,8 @@ class Result:
     seconds: float
 
     def __init__(self, solution: Solution, record: dict[str, Any]) -> None:
-        self._solution, self._record = solution, record
+        self._solution = solution
+        self._record = record
         self.__dict__.update(record)
 
     def __repr__(self) -> str:
@@ -154,7 +157,8 @@ class Result:
         Raises:
             InputError: If the points are not finite, or their last axis is not the density's dimension.
         """
-        problem, potential = self._solution.problem, self._solution.potential
+        problem = self._solution.problem
+        potential = self._solution.potential
         x = points if isinstance(points, Tensor) else torch.from_numpy(as_array(points, "points"))
         self._check_shape(x.shape)
         inner = (x.to(problem.device, torch.float64) - problem.tensor(problem.origin)) / problem.length
@@ -187,7 +191,8 @@ class Result:
         Raises:
             InputError: If the points are not finite, or their last axis is not the density's dimension.
         """
-        problem, points = self._solution.problem, as_array(points, "points")
+        problem = self._solution.problem
+        points = as_array(points, "points")
         self._check_shape(points.shape)
         flat = points.reshape(-1, problem.dim) if points.size else problem.origin[None]
         v, repulsion = (part / problem.hartree for part in self._pair_fields(problem.inward(flat)))
@@ -214,11 +219,14 @@ class Result:
     @torch.inference_mode(False)
     def _minima(self, points: Any, restarts: int = SEARCH_ROUNDS) -> Array:
         """Pinned minima (..., N, dim) in the solver's frame."""
-        solution, problem, points = self._solution, self._solution.problem, as_array(points, "points")
+        solution = self._solution
+        problem = self._solution.problem
+        points = as_array(points, "points")
         self._check_shape(points.shape)
         flat = problem.inward(points.reshape(-1, problem.dim))
         x = np.repeat(flat[:, None], problem.electrons, 1)
-        adversary, rng = build_adversary("auto", problem, solution.potential), np.random.default_rng(0)
+        adversary = build_adversary("auto", problem, solution.potential)
+        rng = np.random.default_rng(0)
         for start in range(0, len(flat) * (problem.electrons > 1), SEARCH_BATCH):
             part = flat[start : start + SEARCH_BATCH]
             copies = max(1, FEWEST_STARTS // len(part))
@@ -287,7 +295,8 @@ class Result:
             Configurations (K, N, dim) in bohr, and their weights (K,), which sum to 1. A fractional N is
             rounded up, and an absent electron is at infinity.
         """
-        problem, plan = self._solution.problem, self._solution.plan
+        problem = self._solution.problem
+        plan = self._solution.plan
         images = problem.symmetry.unfold(plan.x, np.random.default_rng(0))
         weights = np.tile(plan.weights / len(images), len(images))
         return torch.from_numpy(self._outward(np.concatenate(images))), torch.from_numpy(weights)

@@ -11,10 +11,9 @@ from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
 from sce_torch.densities.profile import Profile
 
-A, C = (
-    -0.9 * (4 * math.pi / 3) ** (1 / 3),
-    math.sqrt(3 * math.pi) / 2,
-)  # of the point-charge-plus-continuum model
+# of the point-charge-plus-continuum model
+A = -0.9 * (4 * math.pi / 3) ** (1 / 3)
+C = math.sqrt(3 * math.pi) / 2
 MU = -(3 ** (1 / 3)) * (2 * math.pi) ** (2 / 3) / 35
 THINNEST = 1e-30  # of the greatest density: a thinner point adds nothing, but p would overflow there
 
@@ -25,7 +24,8 @@ def _saturating(p: Array, kappa: float, mu: float) -> Array:
 
 def _epc(p: Array, z: Array, zeta: Array) -> tuple[Array, Array]:
     y = 0.14 * p / 0.491
-    slow, single = 0.509 + 0.491 / (1 + y + y * y), 0.1 + 0.9342 / (1 + 0.22447 * p**4)
+    slow = 0.509 + 0.491 / (1 + y + y * y)
+    single = 0.1 + 0.9342 / (1 + 0.22447 * p**4)
     slow_prime = (1 + 1.491 * p) / (1 + p)
     single_prime = (0.04865 + (0.04865 + 4.3217 * p) * np.exp(-16.581 * p**3)) * (1 - zeta**10)
     return slow + (z * single - slow) * z**6.65, slow_prime + (z**11 * single_prime - slow_prime) * z**2
@@ -40,7 +40,8 @@ def models(density: Density, fine: bool = False) -> dict[str, tuple[float, float
     points, weights = density.quadrature(level)
     local = density._local(points)
     held = local.rho > THINNEST * local.rho.max()
-    rho, weights = local.rho[held], density.electrons * weights[held]
+    rho = local.rho[held]
+    weights = density.electrons * weights[held]
     factors: dict[str, tuple[Array, Array]] = {"LDA": (np.ones(1), np.ones(1))}
     if local.gradient is not None:
         p = local.gradient[held] / (4 * (3 * math.pi**2) ** (2 / 3) * rho ** (8 / 3))

@@ -12,7 +12,9 @@ DOCS = Path(__file__).resolve().parent.parent / "docs"
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("batch", nargs="?", type=Path, help="its directory; without one, the CSV is kept")
-    batch, table, page = parser.parse_args().batch, DOCS / "reference.csv", DOCS / "atoms.md"
+    batch = parser.parse_args().batch
+    table = DOCS / "reference.csv"
+    page = DOCS / "atoms.md"
     try:
         if batch:
             reference.collect(batch, table)

@@ -51,7 +51,8 @@ def assert_brackets(result, exact, gap):
 def assert_plan_is_behind_upper(result, tolerance=1e-3):
     """The plan has the density's smooth averages, and its Coulomb cost is `upper`."""
     x, weights = (part.numpy() for part in result.plan())
-    density, (points, mass) = result.density, result.density.quadrature(1)
+    density = result.density
+    (points, mass) = result.density.quadrature(1)
     assert weights.sum() == pytest.approx(1) and weights.min() >= 0
     size = density.second_moment**0.5
     spherical = density.kind in ("radial", "circular")
@@ -68,13 +69,15 @@ def assert_plan_is_behind_upper(result, tolerance=1e-3):
 
 def outside_slack(result, radii, starts, rng):
     """The slack of a spherical result by SciPy's L-BFGS from random starts, through `potential` alone."""
-    size, n = result.density.second_moment**0.5, result.electrons
+    size = result.density.second_moment**0.5
+    n = result.electrons
     r = 1e-2 * np.sinh(np.linspace(0, 14, 6000))
     spline = CubicSpline(r, size * result.potential(np.outer(size * r, [0, 0, 1])).numpy())
 
     def energy(moving, pinned):
         x = np.vstack([pinned, moving.reshape(-1, 3)])
-        offset, radius = x[:, None] - x, np.linalg.norm(x, axis=1).clip(1e-12)
+        offset = x[:, None] - x
+        radius = np.linalg.norm(x, axis=1).clip(1e-12)
         near = 1 / np.sqrt(np.square(offset).sum(-1) + np.diag(np.full(n, np.inf)))
         at = np.minimum(radius, r[-1])
         gradient = -(offset * near[..., None] ** 3).sum(1) - (spline(at, 1) / radius)[:, None] * x

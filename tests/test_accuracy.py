@@ -133,7 +133,9 @@ def hartree_fock(geometry, basis="cc-pvdz"):
 def test_sixteen_times_the_restarts_move_lower_by_under_a_tenth_of_the_width(name, width):
     density = densities.from_pyscf(hartree_fock(getattr(molecules, name)))
     solution = sce_torch.solve(density, absolute_tolerance=width, max_seconds=None)._solution
-    problem, potential, size = solution.problem, solution.potential, solution.problem.tuning.splined_final
+    problem = solution.problem
+    potential = solution.potential
+    size = solution.problem.tuning.splined_final
     depth = Depth(size.least_nodes, 16 * size.restarts, np.inf)
     deep = audit(problem, potential, build_adversary("auto", problem, potential), solution.pool, depth, Ranks(), (1,))
     assert solution.bracket.lower - deep.lower < solution.bracket.width / 10
@@ -161,6 +163,7 @@ def test_the_sum_rule_of_the_fields_on_a_coarse_grid():
     from pyscf.dft import gen_grid
 
     field = hartree_fock(molecules.WATER)
-    result, grid = sce_torch.solve(densities.from_pyscf(field)), gen_grid.Grids(field.mol).set(level=2).build()
+    result = sce_torch.solve(densities.from_pyscf(field))
+    grid = gen_grid.Grids(field.mol).set(level=2).build()
     found = result.fields(grid.coords)
     assert grid.weights @ (found["density"] * found["w_inf"]) == pytest.approx(result.w_inf, rel=5e-4)

@@ -21,7 +21,8 @@ CASES = {
 @pytest.fixture(params=CASES)
 def setting(request):
     name, config = CASES[request.param]
-    problem, rng = problem_of(name), np.random.default_rng(0)
+    problem = problem_of(name)
+    rng = np.random.default_rng(0)
     potential = build_potential(problem, config, rng)
     potential.head += problem.tensor(rng.normal(0, 1e-3, potential.head.shape))
     return problem, potential, problem.tensor(problem.scatter(problem.draw(1, rng).repeat(40, 0), rng))

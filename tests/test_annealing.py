@@ -68,7 +68,8 @@ def test_distant_wells_get_their_own_electrons():
 
 def test_the_estimate_allows_for_the_grid_and_for_disorder():
     assert flow_estimate([5.0, 5.0], 0.0) == (5.0, 0.0)
-    loose, disordered = flow_estimate([4.9, 5.0], 0.0), flow_estimate([5.0, 5.0], 0.1)
+    loose = flow_estimate([4.9, 5.0], 0.0)
+    disordered = flow_estimate([5.0, 5.0], 0.1)
     assert disordered.value < 5 < loose.value and loose.error > 0 and disordered.error > 0
 
 
@@ -82,7 +83,8 @@ def test_the_estimate_stays_in_the_bracket():
 
 def test_drawing_again_until_the_tolerance_is_met_gains_nothing():
     """The reported lower bound of a true 0, where a draw is kept only above some limit."""
-    rng, plan = np.random.default_rng(0), Plan(np.zeros((1, 2, 3)), np.ones(1), 9.0, 0.0)
+    rng = np.random.default_rng(0)
+    plan = Plan(np.zeros((1, 2, 3)), np.ones(1), 9.0, 0.0)
     for limit in -1, 0, 1:
         reported = []
         for _ in range(2000):
@@ -94,11 +96,13 @@ def test_drawing_again_until_the_tolerance_is_met_gains_nothing():
 
 
 def test_the_compiled_gradient_of_the_fit_is_that_of_autograd():
-    problem, rng = problem_of("trimer"), np.random.default_rng(0)
+    problem = problem_of("trimer")
+    rng = np.random.default_rng(0)
     network = build_potential(problem, NeuralConfig(width=20), rng)
     network.head += problem.tensor(rng.normal(0, 0.3, network.head.shape))
     aim = Targets(*(problem.tensor(rng.normal(size=shape)) for shape in ((64, 3), 64, 64, (64, 3), 64)))
-    weights, rows = [*network.hidden_parameters(), network.head], np.arange(64)
+    weights = [*network.hidden_parameters(), network.head]
+    rows = np.arange(64)
     expected = regression._by_autograd(network, aim, weights)(rows)
     found = regression.loss_gradients(network, aim, 64)(rows)
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4 * float(expected[1:].abs().max()))

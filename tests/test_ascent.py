@@ -19,16 +19,19 @@ from sce_torch.ranks import Ranks
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem
 
-PAIR, EXACT = models.exponential(2, 0, 2), 0.3391805
+PAIR = models.exponential(2, 0, 2)
+EXACT = 0.3391805
 
 
 def test_the_envelope_gradient_against_finite_differences():
-    problem, rng = problem_of("trimer"), np.random.default_rng(0)
+    problem = problem_of("trimer")
+    rng = np.random.default_rng(0)
     potential = build_potential(problem, NeuralConfig(), rng)
     potential.head += problem.tensor(rng.normal(0, 0.01, potential.head.shape))
     nodes, weights = problem.nodes(16, rng)
     cycle = Cycle(problem, potential, "compiled", Ranks(), 0, (0,), 16, problem.scatter(nodes, rng), 1e-4)
-    x, weights = cycle.adversary().relax(problem.tensor(cycle.pool), POLISH).x, problem.tensor(weights)
+    x = cycle.adversary().relax(problem.tensor(cycle.pool), POLISH).x
+    weights = problem.tensor(weights)
     potential.requires_grad_(True)
     backpropagate(cycle, x, weights)
     potential.requires_grad_(False)
@@ -83,7 +86,8 @@ def test_the_status_says_why_it_stopped():
 
 @pytest.mark.parametrize("failures", [1, 100])
 def test_a_nan_falls_back_and_is_reported(monkeypatch, failures):
-    step, left = Bundle.step, [failures]
+    step = Bundle.step
+    left = [failures]
 
     def spoilt(self):
         outcome = step(self)
@@ -143,7 +147,8 @@ def test_bad_tables_are_refused():
 
 def test_failures_count_only_in_a_row_and_within_one_invocation(monkeypatch):
     settings = Settings(tolerance=1e-10, max_cycles=12, nodes=64, optimizer={"kind": "bundle", "steps": 1})
-    problem, step = build_problem(PAIR, settings), Bundle.step
+    problem = build_problem(PAIR, settings)
+    step = Bundle.step
 
     def failing(self):
         if self.cycle.index % 2 == 0 or self.cycle.index < 4:

@@ -63,7 +63,8 @@ def test_a_changed_table_behind_a_config_loses_its_row(batch):
 
 @pytest.mark.slow
 def test_a_run_without_digests_of_its_files_is_checked_and_not_repeated(batch):
-    first, stamp = rows(), Path("out/.batch/he.run")
+    first = rows()
+    stamp = Path("out/.batch/he.run")
     stamp.write_text(json.dumps({k: v for k, v in json.loads(stamp.read_text()).items() if k != "files"}))
     before = contents("out/he")
     assert batch(*RESUME)[0] == 0 and rows() == first and contents("out/he") == before
@@ -108,7 +109,8 @@ def test_a_refused_command_changes_nothing(batch, words, cause):
 
 @pytest.mark.parametrize("word", ["potential.widht=64", "trainer.foo=1", "interaction.kind=yukawa"])
 def test_a_stored_setting_that_a_run_cannot_take_blocks_no_resume(batch, word):
-    first, file = rows(), Path("out/.batch/plan.json")
+    first = rows()
+    file = Path("out/.batch/plan.json")
     plan = json.loads(file.read_text())
     file.write_text(json.dumps(plan | {"settings": plan["settings"] | by_key([word])}))
     status, _, err = batch(*RESUME)
@@ -152,7 +154,8 @@ def test_a_run_inherits_no_launcher_and_no_pipe(tmp_path, monkeypatch):
     )
     for name in *foreign, "RANKING":
         monkeypatch.setenv(name, "2")
-    seen, start = {}, subprocess.Popen
+    seen = {}
+    start = subprocess.Popen
     monkeypatch.setattr(
         subprocess, "Popen", lambda _, **options: seen.update(options) or start([sys.executable, "-c", ""])
     )

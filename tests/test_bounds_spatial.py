@@ -15,7 +15,9 @@ from sce_torch.densities.averaging import spherical_average
 from sce_torch.densities.symmetry import find_symmetry
 from sce_torch.solver.setup import build_problem
 
-CENTRES, WIDTHS, CHARGES = np.array([[0, 0, -0.8], [0, 0, 1.0]]), np.array([0.5, 0.8]), [1.2, 0.8]
+CENTRES = np.array([[0, 0, -0.8], [0, 0, 1.0]])
+WIDTHS = np.array([0.5, 0.8])
+CHARGES = [1.2, 0.8]
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +35,9 @@ def test_two_electrons_against_pot(dimer):
 
 
 def test_moving_turning_and_scaling(dimer):
-    turn, shift, size = Rotation.from_rotvec([0.3, 1.1, -0.7]), np.array([100.0, -50, 7]), 30
+    turn = Rotation.from_rotvec([0.3, 1.1, -0.7])
+    shift = np.array([100.0, -50, 7])
+    size = 30
     moved = sce_torch.solve(densities.gaussians(size * turn.apply(CENTRES) + shift, size * WIDTHS, CHARGES))
     assert size * moved.lower <= dimer.upper and dimer.lower <= size * moved.upper
     assert size * moved.lower == pytest.approx(dimer.lower, rel=1e-4)

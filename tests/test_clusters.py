@@ -99,7 +99,9 @@ def test_a_requeued_job_goes_on_from_its_checkpoint(cli, enter, monkeypatch, tmp
     scontrol.chmod(0o755)
     torch.save({"state_dict": {}}, "hpc_ckpt_1.ckpt")
     enter(allocation(4) | {"PATH": f"{scontrol.parent}{os.pathsep}{os.environ['PATH']}"})
-    unbroken, cycles, ascend = cli("train", *SMALL, "--out", "runs/other", "--json")[1], [], Solver.step
+    unbroken = cli("train", *SMALL, "--out", "runs/other", "--json")[1]
+    cycles = []
+    ascend = Solver.step
 
     def warned_and_killed(solver):
         cycles.append(solver.state.cycle)
@@ -129,7 +131,8 @@ def free_port():
 @pytest.mark.slow
 @pytest.mark.parametrize("tasks", [[step(2, 0), step(2, 1)], [allocation(4)]], ids=["srun", "sbatch"])
 def test_two_ranks_in_a_job(cli, tasks):
-    command, shared = [*COMMAND, "train", *SMALL, "trainer.devices=2", "--json"], os.environ | free_port()
+    command = [*COMMAND, "train", *SMALL, "trainer.devices=2", "--json"]
+    shared = os.environ | free_port()
     jobs = [subprocess.Popen(command, env=shared | task, stdout=subprocess.PIPE) for task in tasks]
     record = json.loads(b"".join(job.communicate(timeout=900)[0] for job in jobs))
     assert not any(job.returncode for job in jobs) and len(os.listdir("runs")) == 1
@@ -150,7 +153,8 @@ print(tree.__file__, tree.kd_order(numpy.array([[1.0], [0.0]]), 1, 0.5, True)[0]
 @pytest.mark.skipif(not hasattr(os, "setuid"), reason="needs Unix permissions")
 def test_a_read_only_installation_with_a_read_only_home():
     with tempfile.TemporaryDirectory() as folder:  # pytest's own folders are closed to other users
-        source, ignored = Path(sce_torch.__file__).parent, shutil.ignore_patterns("__pycache__")
+        source = Path(sce_torch.__file__).parent
+        ignored = shutil.ignore_patterns("__pycache__")
         shutil.copytree(source, Path(folder, "sce_torch"), ignore=ignored)
         for path in Path(folder), *Path(folder).rglob("*"):
             path.chmod(0o555)

@@ -12,7 +12,8 @@ from sce_torch.formats.cube import write_cube
 from sce_torch.formats.numbers import BOHR
 
 pytestmark = pytest.mark.filterwarnings("error::sce_torch.errors.DensityWarning")
-BOX, SKEWED = 10 * np.eye(3), np.array([[11.0, 0, 0], [5, 10, 0], [-2, 3, 10]])
+BOX = 10 * np.eye(3)
+SKEWED = np.array([[11.0, 0, 0], [5, 10, 0], [-2, 3, 10]])
 PAIR = np.array([[-0.7, 0.2, 0.1], [0.7, -0.1, 0.5]])
 WIDTH = 0.6
 

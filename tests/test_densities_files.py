@@ -74,7 +74,8 @@ def test_wfx_needs_only_what_defines_the_density(tmp_path):
 
 @pytest.mark.parametrize("cartesian", [False, True])
 def test_files_from_pyscf(tmp_path, cartesian):
-    pyscf, molden = pytest.importorskip("pyscf"), pytest.importorskip("pyscf.tools.molden")
+    pyscf = pytest.importorskip("pyscf")
+    molden = pytest.importorskip("pyscf.tools.molden")
     basis = {"Cl": "lanl2dz", "H": "cc-pvtz"}
     mol = pyscf.M(atom="Cl 0 0 0; H .5 .7 .9", basis=basis, ecp={"Cl": "lanl2dz"}, cart=cartesian, verbose=0)
     field = mol.UHF().run(chkfile=str(tmp_path / "f.chk"))

@@ -24,7 +24,8 @@ def water():
 
 def test_values_and_integrals(water):
     density = Orbitals.from_state(from_pyscf(water).state())
-    ao, matrix = water.mol.eval_gto("GTOval", POINTS), water.make_rdm1()
+    ao = water.mol.eval_gto("GTOval", POINTS)
+    matrix = water.make_rdm1()
     np.testing.assert_allclose(density(POINTS), (ao @ matrix * ao).sum(1), rtol=1e-10)
     assert density.hartree_energy() == pytest.approx(np.vdot(water.get_j(), matrix) / 2, rel=1e-10)
     points, weights = density.quadrature(0)
@@ -42,7 +43,8 @@ def test_other_objects(water):
 
 
 def test_refusals(water):
-    mol, orbitals = water.mol, water.mo_coeff
+    mol = water.mol
+    orbitals = water.mo_coeff
     spin = np.outer(orbitals[:, 0], orbitals[:, 0]) - np.outer(orbitals[:, 1], orbitals[:, 1])
     for arguments, cause in [
         ((mol.RHF(),), "not been run"),
@@ -86,7 +88,8 @@ def test_a_failure_of_lapack_within_diis_is_survived(monkeypatch):
     from pyscf.lib.diis import DIIS
 
     config = PyscfConfig(kind="pyscf", geometry="Li 0 0 0; H 0 0 3", basis="6-31g")
-    expected, extrapolate = pyscf_density(config).hartree_energy(), DIIS.extrapolate
+    expected = pyscf_density(config).hartree_energy()
+    extrapolate = DIIS.extrapolate
 
     def failing(self, count=None):
         if count > 5:

@@ -14,7 +14,8 @@ TIGHT = {"conv_tol": 1e-11, "conv_tol_normt": 1e-9}
 
 
 def test_a_scanner_gives_its_last_geometry():
-    first, last = run(HYDROGEN), run("H 0 0 0; H 0 0 3")
+    first = run(HYDROGEN)
+    last = run("H 0 0 0; H 0 0 3")
     scanner = first.CCSD().set(**TIGHT).as_scanner()
     scanner(first.mol)
     scanner.make_rdm1()

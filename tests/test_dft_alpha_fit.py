@@ -24,7 +24,8 @@ def run_script(monkeypatch, capsys, name, *words):
 
 
 def test_straight_lines_give_the_linear_least_squares_fit():
-    start, slope = np.array([-0.4, -0.1, -0.9]), np.array([0.5, 0.3, 1.0])
+    start = np.array([-0.4, -0.1, -0.9])
+    slope = np.array([0.5, 0.3, 1.0])
     found = fit([Polynomial(line) for line in zip(start, slope)])
     assert found.alpha == pytest.approx(-start @ slope / (slope @ slope))
     assert found.own == pytest.approx(-start / slope)
@@ -50,7 +51,8 @@ def test_a_users_set_is_fitted_and_cached(tmp_path, monkeypatch, capsys):
     )
     words = "fit_alpha.py", "--set", path, "--cache", tmp_path / "cache"
     record = json.loads(run_script(monkeypatch, capsys, *words, "--json").out)
-    helium, row = read_set(path)[0], record["systems"]["He"]
+    helium = read_set(path)[0]
+    row = record["systems"]["He"]
     assert row["reference"] == pytest.approx(fci.FCI(scf.RHF(helium.mol).run()).kernel()[0], abs=1e-8)
     assert record["systems"]["H"]["reference"] == -0.5
     direct = Energies(tmp_path / "cache").mixed(helium, record["alpha"]).energy

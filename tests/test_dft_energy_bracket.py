@@ -86,7 +86,8 @@ def test_a_converged_bracket_is_narrow_and_takes_any_best_value(helium, monkeypa
     ],
 )
 def test_no_lower_end_lies_above_any_upper_end(atom, options):
-    mol, rng = molecule(atom, **options), np.random.default_rng(0)
+    mol = molecule(atom, **options)
+    rng = np.random.default_rng(0)
     good = dft.KSSCE(mol, tolerance=1e-3).run()
     assert good.converged
     for size in 0.03, 0.2:

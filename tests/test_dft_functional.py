@@ -67,7 +67,8 @@ def test_value_and_gradient_on_a_molecular_grid():
 
 
 def test_the_value_follows_its_gradient_off_the_settled_count():
-    functional, scale = dft.SCEFunctional.radial(R), torch.ones((), dtype=torch.float32, requires_grad=True)
+    functional = dft.SCEFunctional.radial(R)
+    scale = torch.ones((), dtype=torch.float32, requires_grad=True)
     rho = (2 / math.pi * torch.exp(-2 * R)).float()
     energy = functional(scale * rho)
     energy.backward()

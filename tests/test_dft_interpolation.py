@@ -14,15 +14,21 @@ from scipy.special import ndtri
 import sce_torch
 from sce_torch import InputError, densities, dft
 
-EX, E2, W, SLOPE = -17.8916221575, -0.3826886727, -29.2328449451, 28.4040170721
+EX = -17.8916221575
+E2 = -0.3826886727
+W = -29.2328449451
+SLOPE = 28.4040170721
 
 
 def published(*values):
     """In 28 digits, since these forms cancel."""
     ex, e2, w, slope = map(Decimal, values)
     z = ex - w
-    k, x = -2 * e2 / z, -4 * e2
-    big_x, y, big_z = x * slope**2 / z**2, x**2 * slope**2 / z**4, x * slope**2 / z**3 - 1
+    k = -2 * e2 / z
+    x = -4 * e2
+    big_x = x * slope**2 / z**2
+    y = x**2 * slope**2 / z**4
+    big_z = x * slope**2 / z**3 - 1
     root = (1 + y).sqrt()
     energies = (
         z * ((1 + 2 * k).sqrt() - 1 - k) / k,
@@ -99,7 +105,8 @@ def test_zero_point_term_on_a_line():
     x = np.linspace(-8, 8, 801)
     result = sce_torch.solve(densities.line(x, 2 * np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)))
     u = (np.arange(200_000) + 0.5) / 400_000
-    left, right = ndtri(u), ndtri(u + 0.5)
+    left = ndtri(u)
+    right = ndtri(u + 0.5)
     omega = np.sqrt(4 * np.cosh((right**2 - left**2) / 2) / (right - left) ** 3)
     assert dft.w_inf_prime(result) == pytest.approx(omega.mean() / 4, rel=0.02)
 
@@ -126,7 +133,8 @@ def test_pairs_of_like_spin_count_as_in_mp2(atom, method, spin):
 
 def test_kohn_sham_orbitals_keep_their_own_levels():
     field = hartree_fock("He", "cc-pvdz", lambda mol: pyscf_dft.RKS(mol, xc="pbe"))
-    found, reference = dft.interpolate(field), hartree_fock("He", "cc-pvdz")
+    found = dft.interpolate(field)
+    reference = hartree_fock("He", "cc-pvdz")
     assert found.uncorrelated == pytest.approx(reference.energy_tot(field.make_rdm1()), abs=1e-10)
     assert found.second_order < 1.1 * mp.MP2(reference).run().e_corr  # the gap is smaller
 

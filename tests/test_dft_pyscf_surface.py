@@ -27,7 +27,8 @@ def molecule(atom="He", basis="6-31g", **options):
 @pytest.fixture(scope="module", autouse=True)
 def each_guess_is_analysed_once():
     """Finding the first density's symmetry takes longer than the whole of these small calculations."""
-    guess, known = Terms.guess, {}
+    guess = Terms.guess
+    known = {}
 
     def remembered(terms):
         key = terms.mol._atm.tobytes(), terms.mol._env[gto.PTR_ENV_START :].tobytes(), terms.mol.nelec
@@ -263,7 +264,8 @@ def test_a_rule_of_occupation_that_the_solution_obeys_is_accepted():
 
 
 def test_the_kernels_arguments_and_the_chk_file(tmp_path):
-    file, seen = tmp_path / "a.chk", []
+    file = tmp_path / "a.chk"
+    seen = []
     field = pure_gga().set(chkfile=str(file))
     energy = field.kernel(dump_chk=False, callback=seen.append, conv_tol=1e-3)
     assert not file.exists() and len(seen) == field.cycles

@@ -41,7 +41,8 @@ def test_the_manual_s_potential_is_one_file_and_one_line(tmp_path):
     package = Path(shutil.copytree(ROOT / "sce_torch", tmp_path / "sce_torch"))
     page = (ROOT / "docs" / "code.md").read_text()
     (package / "potentials" / "soft.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
-    registry, line = package / "config" / "potentials.py", re.search(r'`("soft": .*?)`', page)[1]
+    registry = package / "config" / "potentials.py"
+    line = re.search(r'`("soft": .*?)`', page)[1]
     registry.write_text(registry.read_text().replace("POTENTIALS = {", f"POTENTIALS = {{{line}"))
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}, "text": True}
     assert "did you mean 'radius'" in subprocess.check_output([sys.executable, "-c", USE], **options)
@@ -77,10 +78,8 @@ class Wild(nn.Module):
     "centres", [[[0, 0, 0]], [[0, 0, -1], [0, 0, 1]], [[1, 0, 0], [0, 1, 0], [0, 0, 1]]], ids=len
 )
 def test_any_network_gets_the_tail_and_the_symmetry(centres):
-    problem, rng = (
-        build_problem(densities.gaussians(centres, 0.6, 6 / len(centres)), Settings()),
-        np.random.default_rng(0),
-    )
+    problem = build_problem(densities.gaussians(centres, 0.6, 6 / len(centres)), Settings())
+    rng = np.random.default_rng(0)
     potential = build_potential(problem, CustomConfig(kind="custom"), rng, network=Wild())
     potential.head += 1
     points = problem.draw(16, rng)

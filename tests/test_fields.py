@@ -74,9 +74,11 @@ def test_a_poor_fit_is_not_clipped_but_reported():
 
 
 def test_a_pair_in_3d_has_the_fields_and_the_zero_point_energy_of_its_sphere():
-    sphere, space = sce_torch.solve(PAIR), sce_torch.solve(PAIR, symmetry=False)
+    sphere = sce_torch.solve(PAIR)
+    space = sce_torch.solve(PAIR, symmetry=False)
     points = on_axis([0.3, 0.7, 1.5, 3.0])
-    exact, found = sphere.fields(points), space.fields(points)
+    exact = sphere.fields(points)
+    found = space.fields(points)
     assert found["w_inf"] == pytest.approx(exact["w_inf"], abs=2e-3)
     assert found["v_resp"] == pytest.approx(exact["v_resp"], abs=1e-2)
     assert integral(space) == pytest.approx(sphere.w_inf, rel=5e-4)
@@ -90,13 +92,15 @@ def test_neon_in_3d_and_water_on_a_pyscf_grid():
     from pyscf import gto, scf
 
     neon = densities.from_pyscf(scf.RHF(gto.M(atom="Ne", basis="cc-pvdz", verbose=0)).run())
-    sphere, space = sce_torch.solve(neon), sce_torch.solve(neon, symmetry=False)
+    sphere = sce_torch.solve(neon)
+    space = sce_torch.solve(neon, symmetry=False)
     assert integral(sphere) == pytest.approx(sphere.w_inf, rel=5e-5)
     assert integral(space) == pytest.approx(sphere.w_inf, rel=1e-3)
     points = on_axis([0.05, 0.15, 0.3, 0.6, 1.0, 2.0])
     assert space.fields(points)["w_inf"] == pytest.approx(sphere.fields(points)["w_inf"], rel=0.03)
     assert abs(dft.w_inf_prime(space) - dft.w_inf_prime(sphere)) < 3 * dft.w_inf_prime_error(space)
     mol = gto.M(atom="O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692", basis="cc-pvdz", verbose=0)
-    water, grid = sce_torch.solve(densities.from_pyscf(scf.RHF(mol).run())), pyscf_dft.Grids(mol).build()
+    water = sce_torch.solve(densities.from_pyscf(scf.RHF(mol).run()))
+    grid = pyscf_dft.Grids(mol).build()
     found = water.fields(grid.coords)
     assert grid.weights @ (found["density"] * found["w_inf"]) == pytest.approx(water.w_inf, rel=1e-3)

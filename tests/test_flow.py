@@ -51,10 +51,8 @@ def hydrogenic():
 def rough_potential(shape, interaction=None):
     """A problem, a network, and that network with a random spline."""
     density = densities.gaussians(SHAPES[shape], 0.6, 3 / len(SHAPES[shape]))
-    problem, rng = (
-        build_problem(density, Settings(**settings_data({}, interaction) if interaction else {})),
-        np.random.default_rng(0),
-    )
+    problem = build_problem(density, Settings(**settings_data({}, interaction) if interaction else {}))
+    rng = np.random.default_rng(0)
     network = build_potential(problem, NeuralConfig(width=16), rng)
     network.head.add_(problem.tensor(rng.normal(0, 0.1, network.head.shape)))
     grid = Spacing().grid(problem, 3e4 if problem.dim == 3 and problem.symmetry.axis is None else 2e3)
@@ -83,7 +81,8 @@ def test_any_spline_has_the_symmetry_and_two_derivatives(shape):
         rough(problem.tensor(problem.symmetry.fold(points))), rough(problem.tensor(points)), rtol=1e-6, atol=0
     )
     # On a knot, a mirror or the axis the Hessian is that of the points beside it.
-    frame, axes = rough.grid.frames[0], rough.grid.axes
+    frame = rough.grid.frames[0]
+    axes = rough.grid.axes
     on = (
         np.array([0 if axis.mirrored or axis.flat else axis.knots[len(axis.knots) // 2] for axis in axes])
         @ frame
@@ -125,7 +124,8 @@ def test_moments_are_the_transpose_of_the_spline(shape):
 @pytest.mark.parametrize("shape", ["none", "turns and mirrors", "an axis", "a plane"])
 def test_mending_keeps_every_point_of_the_sample(shape, threads, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    problem, rng = rough_potential(shape)[0], np.random.default_rng(0)
+    problem = rough_potential(shape)[0]
+    rng = np.random.default_rng(0)
     x = resized(problem, first_plan(problem, 256, rng), 4096, rng).astype(np.float32)
     match = Match.first(problem, x, Mending(), Ranks(), (0,))
     mender = Mender(problem, match, Mending(), Ranks())
@@ -142,7 +142,8 @@ def test_mending_keeps_every_point_of_the_sample(shape, threads, monkeypatch):
 
 def test_the_match_keeps_the_electrons_of_distant_fragments_apart():
     density = densities.gaussians([[0, 0, 0], [0.5, 60, 0], [60, 0, 1]], 1, 2)
-    problem, rng = build_problem(density, Settings(symmetry=False)), np.random.default_rng(0)
+    problem = build_problem(density, Settings(symmetry=False))
+    rng = np.random.default_rng(0)
     x = problem.inward(density.centres.repeat(2, 0) + rng.normal(size=(2048, 6, 3))).astype(np.float32)
     plan = Mender(
         problem, Match.first(problem, x, Mending(), Ranks(), (0,)), Mending(), Ranks()
@@ -153,7 +154,8 @@ def test_the_match_keeps_the_electrons_of_distant_fragments_apart():
 @pytest.mark.parametrize("electrons", [1.0005, 1.5, 2.9995])
 def test_resized_configurations_have_the_mean_count(electrons):
     density = densities.gaussians(SHAPES["an axis"], 1, electrons / 2, electrons=electrons)
-    problem, rng = build_problem(density, Settings()), np.random.default_rng(0)
+    problem = build_problem(density, Settings())
+    rng = np.random.default_rng(0)
     x = first_plan(problem, 128, rng)
     present = np.array([~problem.count.absent(resized(problem, x, 112, rng)) for _ in range(2000)])
     assert present[..., :-1].all() and present.sum(-1).mean() == pytest.approx(electrons, abs=2.5e-4)
@@ -161,10 +163,8 @@ def test_resized_configurations_have_the_mean_count(electrons):
 
 @pytest.mark.parametrize("electrons", [2, 10, 160])
 def test_a_pass_does_the_work_that_it_is_given(electrons):
-    problem, recipe = (
-        build_problem(densities.gaussians(SHAPES["none"], 1, electrons / 4), Settings()),
-        Recipe(),
-    )
+    problem = build_problem(densities.gaussians(SHAPES["none"], 1, electrons / 4), Settings())
+    recipe = Recipe()
     for work in 30, 300, 3000:
         count = recipe.count_for(problem, work, 10**6 // electrons)
         stages, rounds = recipe.sizing(problem, work, count)
@@ -195,8 +195,10 @@ def test_other_potentials_get_the_flow_s_plan_and_no_spline():
 
 def test_a_fresh_module_takes_weights_with_a_spline_and_back():
     module = sce_torch.SCEModule(densities.gaussians(SHAPES["none"], 0.6, 0.75), potential={"width": 16})
-    plain, x = {key: value.clone() for key, value in module.state_dict().items()}, torch.ones(1, 3)
-    before, (problem, *_, rough) = module(x).item(), rough_potential("none")
+    plain = {key: value.clone() for key, value in module.state_dict().items()}
+    x = torch.ones(1, 3)
+    before = module(x).item()
+    (problem, *_, rough) = rough_potential("none")
     module.load_state_dict({f"_potential.{key}": value for key, value in rough.state_dict().items()})
     assert module(x).item() == pytest.approx(
         rough(problem.tensor(problem.inward(x.numpy()))).item() / problem.hartree
@@ -217,7 +219,8 @@ def take_turn(solver):
 def test_a_run_resumes_exactly_from_any_part_of_a_pass():
     density = densities.gaussians(SHAPES["an axis"], 0.8, 1.25, electrons=2.5)
     config = as_config({"max_cycles": 1, "tolerance": 0.02, "max_seconds": None, "nodes": 64}, None)
-    checkpoint, parts = Checkpoint(*first_problem(density, config, 1)), set()
+    checkpoint = Checkpoint(*first_problem(density, config, 1))
+    parts = set()
     whole = Solver(checkpoint.problem, checkpoint.config).run()
     while True:
         solver = Solver(checkpoint.problem, checkpoint.config, state=checkpoint.state)

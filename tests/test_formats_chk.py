@@ -22,7 +22,8 @@ def test_ucasscf(tmp_path):
 
 
 def test_casscf_of_an_earlier_geometry_is_passed_over(tmp_path):
-    earlier, field = run("Li 0 0 0; H 1 2 2.01"), run(HYDRIDE)
+    earlier = run("Li 0 0 0; H 1 2 2.01")
+    field = run(HYDRIDE)
     dump(earlier, tmp_path / "f")
     earlier.CASSCF(2, 2).run(chkfile=str(tmp_path / "f"))
     dump(field, tmp_path / "f")

@@ -44,7 +44,8 @@ def test_a_correlated_density_under_any_name(load, lih, method):
 
 def test_the_best_density_is_chosen(load, lih):
     field, entries, matrix = lih
-    head, other = fchk_head(field.mol, "SP  RB3LYP TD-FC  6-31G"), (matrix + field.make_rdm1()) / 2
+    head = fchk_head(field.mol, "SP  RB3LYP TD-FC  6-31G")
+    other = (matrix + field.make_rdm1()) / 2
     assert_is(load(head, entries, fchk_matrix("CC", matrix), fchk_matrix("MP2", other)), field, matrix)
     assert_is(load(head, entries, fchk_matrix("CI Rho(1)", other)), field)
     with pytest.warns(DensityWarning, match="excited"):
@@ -59,8 +60,10 @@ def test_the_best_density_is_chosen(load, lih):
 
 def test_natural_orbitals_and_stored_densities(load, lih):
     field, _, matrix = lih
-    head, (orbitals, occupations) = fchk_head(field.mol), natural_orbitals(field, matrix)
-    stale, canonical = fchk_matrix("SCF", field.make_rdm1()), fchk_set(field.mo_coeff, field.mo_energy)
+    head = fchk_head(field.mol)
+    (orbitals, occupations) = natural_orbitals(field, matrix)
+    stale = fchk_matrix("SCF", field.make_rdm1())
+    canonical = fchk_set(field.mo_coeff, field.mo_energy)
     assert_is(load(head, fchk_set(orbitals, occupations), stale), field, matrix)
     assert_is(load(head, fchk_set(orbitals, 0 * occupations), fchk_matrix("SCF", matrix)), field, matrix)
     assert_is(load(head, canonical, fchk_matrix("SCF", matrix / 2)), field)
@@ -77,7 +80,8 @@ def test_orbitals_keep_their_geometry(load, lih):
 
 def test_unrestricted_complex_and_generalised_orbitals(load):
     field = run(RADICAL, method="UHF", spin=1)
-    head, size = fchk_head(field.mol), field.mol.nao
+    head = fchk_head(field.mol)
+    size = field.mol.nao
     assert_is(load(head, *map(fchk_set, field.mo_coeff, field.mo_energy, ("Alpha", "Beta"))), field)
     phased = [np.kron(orbitals, [[0.8], [0.6]]) for orbitals in field.mo_coeff]
     assert_is(load(head, *map(fchk_set, phased, field.mo_energy, ("Alpha", "Beta"))), field)

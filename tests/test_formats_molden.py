@@ -65,8 +65,10 @@ def test_without_energies_one_electron_is_in_doubt_until_the_user_says(load):
 
 
 def test_what_is_no_total_density_is_refused(load):
-    closed, radical = run(AMMONIA, "sto-3g"), run(RADICAL, method="UHF", spin=1)
-    mol, excess = closed.mol, natural_orbitals(radical, np.subtract(*radical.make_rdm1()))
+    closed = run(AMMONIA, "sto-3g")
+    radical = run(RADICAL, method="UHF", spin=1)
+    mol = closed.mol
+    excess = natural_orbitals(radical, np.subtract(*radical.make_rdm1()))
     alpha = radical.mo_coeff[0], radical.mo_occ[0], radical.mo_energy[0]
     for text, cause in [
         (molden(closed, 0.5, spin="Beta"), "beta"),
@@ -93,8 +95,10 @@ def test_the_alpha_orbitals_of_a_high_spin_atom_are_never_read_in_silence(load, 
 
 
 def test_sets_of_orbitals(load):
-    field, radical = run(HYDRIDE), run(RADICAL, method="UHF", spin=1)
-    mol, matrix = field.mol, field.MP2().run().make_rdm1(ao_repr=True)
+    field = run(HYDRIDE)
+    radical = run(RADICAL, method="UHF", spin=1)
+    mol = field.mol
+    matrix = field.MP2().run().make_rdm1(ao_repr=True)
     own = molden_set(mol, field.mo_coeff, field.mo_occ)
     natural = molden_set(mol, *natural_orbitals(field, matrix))
     for text in 3 * molden(field), molden(field) + own, molden(field) + own.removeprefix("[MO]\n"):

@@ -73,7 +73,8 @@ def test_geometries(tmp_path):
 
 
 def test_a_written_cube_reads_back(tmp_path):
-    values, axes = np.random.default_rng(0).normal(size=(4, 5, 7)), np.tril(np.ones((3, 3)))
+    values = np.random.default_rng(0).normal(size=(4, 5, 7))
+    axes = np.tril(np.ones((3, 3)))
     write_cube(tmp_path / "f", np.full(3, -1234.5), axes, values, [8], np.ones((1, 3)), "two\nlines")
     cube = parse_cube(read_text(tmp_path / "f"), "f")
     np.testing.assert_allclose(cube.values, values, rtol=1e-5)

@@ -71,7 +71,8 @@ def test_the_inner_electrons_of_a_sphere_are_alone(electrons, exact):
 @pytest.mark.slow
 def test_a_sphere_agrees_with_itself_in_3d():
     density = models.exponential(2.4, 0, 2)
-    sphere, space = sce_torch.solve(density), sce_torch.solve(density, symmetry=False, tolerance=5e-3)
+    sphere = sce_torch.solve(density)
+    space = sce_torch.solve(density, symmetry=False, tolerance=5e-3)
     assert sphere.gap < 1e-4 and sphere.lower <= sce_torch.comotion_energy(density)
     assert space.lower - 3 * space.lower_error <= sphere.upper and space.gap <= 5e-3
     assert sphere.lower <= space.upper + 3 * space.upper_error
@@ -102,7 +103,8 @@ def test_a_pair_that_is_half_there_in_3d():
 
 @pytest.mark.parametrize("kind", ["compiled", "torch"])
 def test_an_adversary_keeps_each_count_and_gives_the_level(kind):
-    problem, rng = reduced_problem(models.exponential(2.4, 0, 2), Coulomb()), np.random.default_rng(0)
+    problem = reduced_problem(models.exponential(2.4, 0, 2), Coulomb())
+    rng = np.random.default_rng(0)
     potential = build_potential(problem, Settings().potential, rng)
     potential.prices.fill_(0.3)
     starts = problem.tensor(recounted(problem, problem.scatter(problem.draw(16, rng), rng), rng, 0.5))
@@ -131,7 +133,8 @@ def test_a_module_with_another_repulsion_grows_saves_and_loads(tmp_path):
     module = sce_torch.SCEModule(
         bell(2.5, 2.0), SoftCoulomb(1.0), nodes=128, tolerance=1e-7, optimizer={"steps": 2}
     )
-    fresh, points = copy.deepcopy(module), [[0.3], [-2.0]]
+    fresh = copy.deepcopy(module)
+    points = [[0.3], [-2.0]]
     quiet = {
         "logger": False,
         "enable_checkpointing": False,
@@ -148,7 +151,8 @@ def test_a_module_with_another_repulsion_grows_saves_and_loads(tmp_path):
 
 def test_the_fields_of_a_fractional_sphere():
     result = sce_torch.solve(models.exponential(2.2, 0, 2))
-    (points, weights), far = result.density.quadrature(0), [[0, 0, 8.0], [0, 0, 50.0]]
+    (points, weights) = result.density.quadrature(0)
+    far = [[0, 0, 8.0], [0, 0, 50.0]]
     with torch.inference_mode():
         found = result.fields(points)
     assert 2.2 * weights @ found["w_inf"] == pytest.approx(result.w_inf, rel=1e-4)

@@ -20,7 +20,8 @@ from sce_torch.solver.auditor import Auditor
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem
 
-PAIR, EXACT = models.exponential(2, 0, 2), 0.3391805
+PAIR = models.exponential(2, 0, 2)
+EXACT = 0.3391805
 
 
 class Planted(Potential):
@@ -28,7 +29,10 @@ class Planted(Potential):
 
     def __init__(self, problem, smooth, place, width, depth):
         super().__init__(head=smooth.head.clone())
-        self.smooth, self.fold, self.width, self.depth = smooth, problem.symmetry.spherical, width, depth
+        self.smooth = smooth
+        self.fold = problem.symmetry.spherical
+        self.width = width
+        self.depth = depth
         self.images = problem.tensor(problem.symmetry.orbit(place, 1e-6))
 
     def forward(self, x):
@@ -46,13 +50,13 @@ class Planted(Potential):
     ids=["sphere", "3D"],
 )
 def test_the_audit_finds_a_narrow_deep_well_that_training_never_saw(density, width):
-    problem, rng, depth = build_problem(density, Settings()), np.random.default_rng(0), 0.5
+    problem = build_problem(density, Settings())
+    rng = np.random.default_rng(0)
+    depth = 0.5
     start = Solver(problem, Settings()).state.best
     place = problem.symmetry.fold(problem.draw(1, rng))[0]
-    planted, auditor = (
-        Planted(problem, start.potential, place, width, depth),
-        Auditor(problem, "auto", Ranks()),
-    )
+    planted = Planted(problem, start.potential, place, width, depth)
+    auditor = Auditor(problem, "auto", Ranks())
     found = auditor.audit(planted, start.pool, auditor.depth(256, 1e-3, True, 1 / 8), 1e-3, (0,))
     # Any configuration with an electron in the well bounds its node's slack from above.
     witness = found.x.copy()
@@ -84,7 +88,8 @@ def test_a_search_that_misses_minima_ends_in_an_error_and_no_result(monkeypatch,
 
 
 def test_a_table_gives_the_minima_of_its_network():
-    problem, rng = problem_of("trimer"), np.random.default_rng(0)
+    problem = problem_of("trimer")
+    rng = np.random.default_rng(0)
     potential = build_potential(problem, NeuralConfig(), rng)
     potential.head += problem.tensor(rng.normal(0, 0.01, potential.head.shape))
     adversary = build_adversary("auto", problem, potential, tabulator_for("auto", problem, potential, 1e-5))

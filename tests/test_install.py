@@ -30,7 +30,8 @@ def test_without_the_extras(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_package_runs_a_shipped_config(tmp_path, source):
-    pip, target = [sys.executable, "-m", "pip", "-q"], f"git+{ROOT.as_uri()}"
+    pip = [sys.executable, "-m", "pip", "-q"]
+    target = f"git+{ROOT.as_uri()}"
     if source == "wheel":
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
         (target,) = tmp_path.glob("*.whl")

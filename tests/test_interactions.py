@@ -50,7 +50,8 @@ def test_both_bounds_close_on_a_line(w, k):
 
 
 def test_a_better_plan_than_the_shift_is_found_where_w_is_concave():
-    density, w = bell(2, 0.5), SoftCoulomb(1.0)
+    density = bell(2, 0.5)
+    w = SoftCoulomb(1.0)
     assert sce_torch.comotion_energy(density, interaction=w) == pytest.approx(0.783295, abs=1e-6)
     result = sce_torch.solve(density, interaction=w, tolerance=3e-4)
     assert result.lower - 1e-5 <= 0.77512 <= result.upper + 1e-5 and result.gap <= 3e-4
@@ -70,7 +71,8 @@ def test_a_custom_repulsion_is_stored_as_a_table(tmp_path):
     w = Custom(lambda d: 1 / (1 + d) ** 2)
     result = sce_torch.solve(PAIR, interaction=w, out=tmp_path)
     assert_brackets(result, two_electron_energy(lambda r: np.exp(-2 * r), 20, lambda d: (1 + d) ** -2), 1e-4)
-    loaded, far = sce_torch.load(tmp_path), [[0, 0, 1e4]]
+    loaded = sce_torch.load(tmp_path)
+    far = [[0, 0, 1e4]]
     assert loaded.to_dict() == result.to_dict() and loaded.potential(far) == pytest.approx(1e-8, rel=1e-2)
     assert sce_torch.evaluate(tmp_path).lower == pytest.approx(result.lower, rel=1e-5)
     assert config_section(w)["kind"] == "custom" and "distances" in (tmp_path / "config.yaml").read_text()
@@ -114,17 +116,16 @@ def test_any_weights_keep_the_tail(name, w):
 
 def test_v_decays_as_an_exponential_repulsion_does():
     problem = reduced_problem(bell(3, 2.0), w := Exponential())
-    potential, x = (
-        build_potential(problem, Settings().potential, np.random.default_rng(0)),
-        np.array([40.0, 80]),
-    )
+    potential = build_potential(problem, Settings().potential, np.random.default_rng(0))
+    x = np.array([40.0, 80])
     near, far = potential(problem.tensor(problem.inward(x[:, None]))).numpy() / w._at(x)
     assert far / near == pytest.approx(1, rel=0.1)
 
 
 @pytest.mark.parametrize("name", ["line", "plane"])
 def test_the_compiled_adversary_minimises_the_true_slack(name):
-    problem, rng = reduced_problem(DENSITIES[name](), Yukawa(1.5)), np.random.default_rng(0)
+    problem = reduced_problem(DENSITIES[name](), Yukawa(1.5))
+    rng = np.random.default_rng(0)
     potential = build_potential(problem, Settings().potential, rng)
     starts = problem.tensor(problem.scatter(problem.draw(32, rng), rng))
     x, value = build_adversary(
@@ -170,10 +171,8 @@ def test_multipoles_give_the_coulomb_terms_of_a_molecule():
     from pyscf import gto, scf
 
     mol = gto.M(atom="O 0 0 0.1; H 0 0.76 -0.47; H 0 -0.76 -0.47", basis="6-31g", verbose=0)
-    density, points = (
-        densities.from_pyscf(scf.RHF(mol).run()),
-        np.array([[0.1, 0, 0.2], [1, 2, 0], [0, 30, 1e5]]),
-    )
+    density = densities.from_pyscf(scf.RHF(mol).run())
+    points = np.array([[0.1, 0, 0.2], [1, 2, 0], [0, 30, 1e5]])
     assert type(density)._convolved is Spatial._convolved
     assert hartree_energy(density, w := Power(1.0)) == pytest.approx(density.hartree_energy(), rel=1e-5)
     assert hartree_potential(density, w, points) == pytest.approx(density.hartree_potential(points), rel=1e-4)

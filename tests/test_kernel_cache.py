@@ -59,7 +59,8 @@ def test_a_full_quota_after_an_upgrade_leaves_no_stale_code(install, monkeypatch
 
 def test_two_that_save_at_once_keep_their_signatures(install, monkeypatch):
     imported = install()
-    first, second = imported(), imported()
+    first = imported()
+    second = imported()
     replace = os.replace
 
     def interrupted(source, target):

@@ -134,7 +134,8 @@ def test_the_published_slater_tables(name, square, u):
 
 
 def test_the_manual_shows_the_reference_table_of_the_shipped_configs():
-    rows, page = reference.read(ROOT / "docs/reference.csv"), (ROOT / "docs/atoms.md").read_text()
+    rows = reference.read(ROOT / "docs/reference.csv")
+    page = (ROOT / "docs/atoms.md").read_text()
     assert {row["system"] for row in rows} == {path.stem for path in ROOT.glob("configs/reference/*/*.yaml")}
     assert reference.with_tables(page, rows) == page and all(
         reference.markdown(rows, g) in page for g in reference.GROUPS

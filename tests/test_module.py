@@ -22,7 +22,8 @@ from sce_torch.densities import models
 from sce_torch.storage.checkpoint import read_density
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
-HELIUM, EXACT = models.exponential(2, 0.0, 2.0), 0.33918048
+HELIUM = models.exponential(2, 0.0, 2.0)
+EXACT = 0.33918048
 SMALL = {"max_seconds": None, "seed": 1, "nodes": 32, "optimizer": {"kind": "envelope", "steps": 3}}
 ENDLESS = SMALL | {"tolerance": 1e-8, "potential": {"kind": "grid", "knots": 12}}
 QUICK = SMALL | {"tolerance": 1e-2, "potential": "grid"}
@@ -65,7 +66,8 @@ def assert_audited(result, module):
 
 
 def test_a_plain_trainer_ends_where_solve_does():
-    module, trainer = SCEModule(HELIUM, **QUICK), lightning.Trainer(accelerator="cpu")
+    module = SCEModule(HELIUM, **QUICK)
+    trainer = lightning.Trainer(accelerator="cpu")
     trainer.fit(module)
     result = module.result
     assert bounds(result) == bounds(sce_torch.solve(HELIUM, **QUICK)) and result.status == "tolerance"
@@ -103,7 +105,8 @@ def test_points_are_in_the_user_s_frame():
 
 def test_a_checkpoint_holds_the_potential_that_earned_it():
     """The worst epoch is kept too: a file must not fall back on the solver's best potential."""
-    module, history = SCEModule(HELIUM, **ENDLESS), History()
+    module = SCEModule(HELIUM, **ENDLESS)
+    history = History()
     savers = [
         ModelCheckpoint(
             f"{name}_{mode}", monitor=name, mode=mode, save_last=True, save_weights_only=name != "gap"
@@ -137,7 +140,9 @@ def test_a_checkpoint_holds_the_potential_that_earned_it():
     ],
 )
 def test_an_early_stop_leaves_audited_bounds(options, epochs, steps):
-    module, history, options = SCEModule(HELIUM, **ENDLESS), History(), dict(options)
+    module = SCEModule(HELIUM, **ENDLESS)
+    history = History()
+    options = dict(options)
     trainer = fit(module, history, *filter(None, [options.pop("callbacks", None)]), **options)
     assert (len(history.epochs), trainer.global_step, module.result.status) == (epochs, steps, "budget")
     assert_audited(module.result, module)
@@ -162,7 +167,8 @@ def test_a_second_fit_and_ckpt_path_go_on_exactly():
 @pytest.mark.slow
 def test_a_checkpoint_from_the_middle_of_an_epoch_resumes():
     fit(SCEModule(HELIUM, **ENDLESS), ModelCheckpoint(".", "middle", every_n_train_steps=5), max_steps=5)
-    module, history = SCEModule(HELIUM, **ENDLESS), History()
+    module = SCEModule(HELIUM, **ENDLESS)
+    history = History()
     assert fit(module, history, max_steps=8, ckpt_path="middle.ckpt").global_step == 8 and history.epochs
     assert_audited(module.result, module)
 
@@ -230,7 +236,8 @@ def perceptron(width=8, activation=nn.Tanh, dim=1):
 
 
 def test_a_checkpoint_holds_a_network_s_weights_and_never_its_code(cli):
-    network, x = perceptron(), POINTS[:, :1]
+    network = perceptron()
+    x = POINTS[:, :1]
     before = [p.clone() for p in network.parameters()]
     module = SCEModule(lopsided_line(2), potential=network)
     fit(module, max_epochs=0).save_checkpoint("a.ckpt")

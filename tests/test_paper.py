@@ -58,7 +58,8 @@ def test_the_papers_grid_is_even_and_starts_from_the_smoothed_potential(length, 
     def v(x):
         return state.current.potential(torch.from_numpy(problem.inward(x[:, None]))).numpy() / problem.length
 
-    inside, beyond = np.arange(0, extent + 0.1, spacing), extent + spacing * np.array([1, 2, 7.3])
+    inside = np.arange(0, extent + 0.1, spacing)
+    beyond = extent + spacing * np.array([1, 2, 7.3])
     assert len(state.current.potential.head) == len(inside)
     assert v(inside + 0.3) == pytest.approx(v(-inside - 0.3))
     assert v(beyond) == pytest.approx(3 / beyond)

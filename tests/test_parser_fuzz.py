@@ -32,7 +32,8 @@ SAMPLES |= {"fchk": "h2o_sto3g.fchk", "mkl": "h2_sto3g.mkl", "mwfn": "ch3_hf_sto
 
 
 def write_original(path):
-    kind, x = path.suffix[1:], np.linspace(-3, 3, 9)
+    kind = path.suffix[1:]
+    x = np.linspace(-3, 3, 9)
     if kind == "csv":
         r = np.linspace(0, 4, 30)
         np.savetxt(path, np.c_[r, 2 * np.exp(-(r**2)) / np.pi**1.5], delimiter=",", header="r,rho")
@@ -63,7 +64,9 @@ def mutated(data, rng, same_length):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["csv", "cube", "xyz", "chk", *SAMPLES])
 def test_mutated_files(tmp_path, kind):
-    path, rng, refused = tmp_path / f"f.{kind}", random.Random(0), 0
+    path = tmp_path / f"f.{kind}"
+    rng = random.Random(0)
+    refused = 0
     write_original(path)
     original = path.read_bytes()
     trials = 12 if kind == "chk" else 80  # each chk file takes a process

@@ -10,7 +10,9 @@ from sce_torch.densities.symmetry import find_symmetry
 from sce_torch.hartree import hartree_energy
 from sce_torch.interactions import Power, Yukawa
 
-R, X, Y = np.linspace(0, 7, 701), np.linspace(-6, 8, 71), np.linspace(-7, 6, 53)
+R = np.linspace(0, 7, 701)
+X = np.linspace(-6, 8, 71)
+Y = np.linspace(-7, 6, 53)
 EXACT = 0.5676034  # of 2 exp(-r^2) / pi
 BLOBS = densities.gaussians([[0, 0], [2, -0.7]], [0.9, 0.7], [1.8, 1.2])
 GRID = np.stack(np.meshgrid(X, Y, indexing="ij"), -1).reshape(-1, 2)
@@ -34,7 +36,8 @@ def test_two_electrons_in_a_disc(density):
 
 
 def test_a_disc_agrees_with_itself_as_any_plane():
-    fast, plain = sce_torch.solve(disc(4)), sce_torch.solve(disc(4), symmetry=False, tolerance=2e-3)
+    fast = sce_torch.solve(disc(4))
+    plain = sce_torch.solve(disc(4), symmetry=False, tolerance=2e-3)
     assert fast.gap < 1e-4 and plain.gap < 2e-3 and fast.lower <= sce_torch.comotion_energy(disc(4))
     assert (
         plain.lower - 3 * plain.lower_error <= fast.upper
@@ -45,10 +48,8 @@ def test_a_disc_agrees_with_itself_as_any_plane():
 
 
 def test_a_grid_is_the_density_that_it_samples():
-    grid, points = (
-        densities.plane(X[::-1], Y, ROWS[:, 2].reshape(len(X), -1)[::-1]),
-        np.array([[0.3, 0.1], [2.2, -1], [40, 3]]),
-    )
+    grid = densities.plane(X[::-1], Y, ROWS[:, 2].reshape(len(X), -1)[::-1])
+    points = np.array([[0.3, 0.1], [2.2, -1], [40, 3]])
     assert grid.electrons == 3 and grid(points) == pytest.approx(BLOBS(points), abs=1e-4)
     assert grid.centroid == pytest.approx(BLOBS.centroid, abs=1e-4)
     assert grid.hartree_potential(points) == pytest.approx(BLOBS.hartree_potential(points), rel=1e-4)
@@ -73,7 +74,8 @@ def test_the_point_group_of_a_square(charges, order):
 
 @pytest.mark.parametrize("style", ["plain", "csv", "gnuplot", "shuffled", "angstrom", "numbered"])
 def test_tables_of_a_plane_as_people_save_them(tmp_path, style):
-    file, bohr = tmp_path / "a.txt", 0.529177210903
+    file = tmp_path / "a.txt"
+    bohr = 0.529177210903
     match style:
         case "plain":
             np.savetxt(file, ROWS)

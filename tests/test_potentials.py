@@ -20,7 +20,8 @@ CASES = [(s, k) for s in ("sphere", "line", "trimer") for k in CONFIGS if (s, k)
 
 @pytest.fixture(params=CASES, ids="-".join)
 def shaken(request):
-    problem, rng = problem_of(request.param[0]), np.random.default_rng(0)
+    problem = problem_of(request.param[0])
+    rng = np.random.default_rng(0)
     potential = build_potential(problem, CONFIGS[request.param[1]], rng)
     for parameter in potential.parameters():
         parameter += problem.tensor(rng.normal(0, 0.5, parameter.shape))
@@ -60,7 +61,8 @@ def test_a_centre_that_others_hem_in_gets_no_charge_finer_than_the_density():
 
 
 def test_the_wire_never_overflows():
-    wire, d = Wire(0.1), torch.tensor([0.0, 0.3, 9.0, 11.0, 1e9], dtype=torch.float64, requires_grad=True)
+    wire = Wire(0.1)
+    d = torch.tensor([0.0, 0.3, 9.0, 11.0, 1e9], dtype=torch.float64, requires_grad=True)
     assert wire(d)[[0, -1]].tolist() == pytest.approx([np.pi**0.5 / 0.2, 1e-9])
     slope = torch.autograd.grad(wire(d).sum(), d)[0]
     assert wire.derivative(d)[1:].tolist() == pytest.approx([*slope[1:-1].tolist(), -1e-18], rel=1e-7)

@@ -28,7 +28,8 @@ ENDLESS = [*QUICK, *(f"{key}={value}" for key, value in SETTINGS.items())]
 def assert_resumes_exactly(cli):
     """One more cycle ends where an unbroken run of as many cycles does."""
     stored = read_checkpoint("run")
-    cycles, density = stored.state.cycle + 1, stored.problem.density
+    cycles = stored.state.cycle + 1
+    density = stored.problem.density
     resumed = cli("train", "--out", "run", "--resume", f"max_cycles={cycles}", "--json")[1]
     unbroken = sce_torch.solve(density, max_cycles=cycles, **SETTINGS).to_dict()
     assert [resumed[key] for key in BOUNDS] == [unbroken[key] for key in BOUNDS]
@@ -74,7 +75,8 @@ def test_a_killed_run_resumes_to_the_unbroken_result(cli, tmp_path, number, stat
         wait_for(lambda: last.exists() and read_checkpoint(last).state.cycle >= cycle, process)
         process.send_signal(number)
     assert process.returncode == status and not (tmp_path / "run" / "result.json").exists()
-    early, resumed = cli("evaluate", "run", "--json")[1], assert_resumes_exactly(cli)
+    early = cli("evaluate", "run", "--json")[1]
+    resumed = assert_resumes_exactly(cli)
     assert early["lower"] <= resumed["upper"] and resumed["lower"] <= early["upper"]
 
 

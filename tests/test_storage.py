@@ -26,7 +26,8 @@ def test_the_present_format_has_fixtures():
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
 def test_a_stored_run_opens_whole(run):
-    result, values = sce_torch.load(run), json.loads((run / "values.json").read_text())
+    result = sce_torch.load(run)
+    values = json.loads((run / "values.json").read_text())
     points = np.array(values["points"])
     assert result.potential(points).tolist() == pytest.approx(values["potential"], rel=1e-9)
     assert result.density(points).tolist() == pytest.approx(values["density"], rel=1e-9)

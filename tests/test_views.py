@@ -20,7 +20,8 @@ FIGURES = {"density", "potential", "comotion", "slack"}
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    folder, x = tmp_path_factory.mktemp("runs"), np.linspace(-8, 8, 400)
+    folder = tmp_path_factory.mktemp("runs")
+    x = np.linspace(-8, 8, 400)
     grid = {"potential": {"kind": "grid"}, "max_cycles": 0}
     sce_torch.solve(densities.gaussians([CENTRE], 1.0, 2), out=folder / "sphere", **grid)
     line = densities.line(x + 30, 2 * np.exp(-x * x / 2) / np.sqrt(2 * np.pi))
@@ -56,14 +57,16 @@ def test_each_kind_of_run_gets_its_figures(runs, name, extra):
 @pytest.mark.parametrize("name", ["sphere", "wire"])
 def test_tables_integrate_to_the_energies(runs, name):
     export_run(runs / name, format="csv")
-    table, result = read_table(runs / name / "export" / "fields.csv"), sce_torch.load(runs / name)
+    table = read_table(runs / name / "export" / "fields.csv")
+    result = sce_torch.load(runs / name)
     assert table["weight"] @ table["w_inf"] == pytest.approx(result.upper - result.hartree_energy, 1e-5)
     assert table["weight"] @ (table["v"] - table["v_xc"]) / 2 == pytest.approx(result.hartree_energy, 1e-6)
 
 
 def test_exported_comotion_is_the_exact_one_on_a_line(runs, tmp_path):
     (file,) = export_run(runs / "wire", tmp_path, quantities=["comotion"])
-    table, density = read_table(file), sce_torch.load(runs / "wire").density
+    table = read_table(file)
+    density = sce_torch.load(runs / "wire").density
     shares = np.sort([density.cdf(table[name]) for name in ("f1", "f2", "f3")], axis=0)
     assert np.array_equal(table["x"], table["f1"])
     assert np.abs(np.diff(shares, axis=0) - 1 / 3).max() < 1e-8

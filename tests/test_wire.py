@@ -72,7 +72,8 @@ def test_potential_and_kernel_are_the_derivatives_of_the_energy():
     rho *= 3 / (rho.sum() * (x[1] - x[0]))
     change = rho * (np.cos(x) - rho @ np.cos(x) / rho.sum())
     less, same, more = (Comotion(x, rho + h * change, 3, Wire(0.1)) for h in (-0.01, 0, 0.01))
-    slope, bend = (more.energy - less.energy) / 0.02, (more.energy + less.energy - 2 * same.energy) / 1e-4
+    slope = (more.energy - less.energy) / 0.02
+    bend = (more.energy + less.energy - 2 * same.energy) / 1e-4
     assert same.potential(x) @ change * (x[1] - x[0]) == pytest.approx(slope, rel=1e-3)
     assert same.kernel(change[:, None]).item() == pytest.approx(bend, rel=1e-2)
 
@@ -80,7 +81,8 @@ def test_potential_and_kernel_are_the_derivatives_of_the_energy():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("system", TABLE)
 def test_comotion_loop_matches_the_reference(system):
-    model, (repulsion, energy, count) = comotion_solution(wire(*system)), TABLE[system]
+    model = comotion_solution(wire(*system))
+    (repulsion, energy, count) = TABLE[system]
     assert model.comotion().energy == pytest.approx(repulsion, rel=3e-5)
     assert total_energy(model) == pytest.approx(energy, abs=1e-6)
     assert peaks(model.guess.rho) == count
@@ -121,7 +123,8 @@ def unbroken(tmp_path_factory):
 
 
 def test_the_dual_loop_matches_comotion_and_logs_its_iterations(unbroken):
-    record, exact = stored(unbroken), comotion_solution(wire(2, 2))
+    record = stored(unbroken)
+    exact = comotion_solution(wire(2, 2))
     assert record["converged"]
     assert record["vee_sce"] == pytest.approx(exact.comotion().energy, rel=1e-3)
     assert record["total_energy"] == pytest.approx(total_energy(exact), rel=2e-4)
@@ -152,7 +155,8 @@ def test_an_unconverged_loop_says_so_and_resumes_to_the_unbroken_result(unbroken
 def test_a_killed_run_opens_and_resumes_to_the_unbroken_result(tmp_path, number, potential):
     words = [*SMALL, "max_seconds=null", f"scf.potential={potential}", "scf.mixing=linear", "scf.share=0.5"]
     words += [f"seed={SEED}", "scf.max_iterations=" + ("4" if potential == "dual" else "20")]
-    out, endless = tmp_path / "killed", ["scf.max_iterations=10000", "scf.tolerance=1e-300"]
+    out = tmp_path / "killed"
+    endless = ["scf.max_iterations=10000", "scf.tolerance=1e-300"]
     command = [sys.executable, "-m", "sce_torch", "scf", *words, *endless, "--out", str(out)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert any(line.startswith("iteration 1:") for line in process.stderr)

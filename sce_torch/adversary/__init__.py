@@ -47,7 +47,8 @@ def _for_whole_counts(
     kind: str, problem: Problem, potential: Potential, tabulator: Tabulator | None
 ) -> Adversary:
     if kind in COMPILED:
-        field, pair = potential.compiled(problem), problem.interaction._compiled()
+        field = potential.compiled(problem)
+        pair = problem.interaction._compiled()
         if field is not None and pair is not None:
             return compiled.Compiled(problem, field, pair, tabulator(field.quick) if tabulator else None)
         if kind == "compiled":
@@ -58,12 +59,15 @@ def _for_whole_counts(
 
 def relax_angles(problem: Problem, starts: Array, effort: Effort) -> tuple[Array, Array]:
     """Minimise the repulsion of configurations (M, N, dim) over directions, with every radius fixed."""
-    interaction, x, values = problem.interaction, np.full_like(starts, ABSENT), np.zeros(len(starts))
+    interaction = problem.interaction
+    x = np.full_like(starts, ABSENT)
+    values = np.zeros(len(starts))
     for rows, group in problem.count.groups(starts):
         if group.shape[1] > 1 and interaction._compiled() is not None:
             group, values[rows] = compiled.relax_angles(interaction, group, effort)
         elif group.shape[1] > 1:
             found = Batched(interaction, None).relax(torch.from_numpy(group), effort, pinned=False)
-            group, values[rows] = found.x.numpy(), found.value.numpy()
+            group = found.x.numpy()
+            values[rows] = found.value.numpy()
         x[rows, : group.shape[1]] = group
     return x, values

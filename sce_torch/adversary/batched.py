@@ -39,7 +39,8 @@ class Batched:
     tabulated = False
 
     def __init__(self, interaction: Interaction, potential: Potential | None) -> None:
-        self.interaction, self.potential = interaction, potential
+        self.interaction = interaction
+        self.potential = potential
 
     def _evaluate(self, x: Tensor, first: int) -> Point:
         offset = x[:, :, None] - x[:, None]
@@ -48,7 +49,8 @@ class Batched:
         cost = 0.5 * (self.interaction(distance) * others).sum((1, 2))
         gradient = ((self.interaction.derivative(distance) / distance)[..., None] * offset).sum(2)
         if self.potential is None:
-            value, unit = cost, normalize(x, dim=-1)
+            value = cost
+            unit = normalize(x, dim=-1)
             gradient -= (gradient * unit).sum(-1, True) * unit
         else:
             v, force = self.potential.gradient(x[:, first:].flatten(0, 1))
@@ -62,7 +64,8 @@ class Batched:
     @staticmethod
     def _direction(at: Point, scale: Tensor, history: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
         """H g, by the two-loop recursion. A row that made no update at some step has rate 0 there."""
-        q, alphas = at.gradient, []
+        q = at.gradient
+        alphas = []
         for step, change, rate in reversed(history):
             alphas.append(rate * _dot(step, q))
             q = torch.addcmul(q, alphas[-1][:, None, None], change, value=-1)
@@ -75,7 +78,9 @@ class Batched:
         at = self._evaluate(starts, first)
         result = Minima(starts.clone(), at.value.clone())
         rows = torch.arange(len(starts), device=starts.device)
-        length, scale, still = torch.ones_like(at.value), torch.ones_like(at.value), torch.zeros_like(rows)
+        length = torch.ones_like(at.value)
+        scale = torch.ones_like(at.value)
+        still = torch.zeros_like(rows)
         history: list[tuple[Tensor, Tensor, Tensor]] = []
         for _ in range(effort.steps):
             direction = self._direction(at, scale, history)
@@ -85,8 +90,10 @@ class Batched:
             if self.potential is None:
                 step = normalize(at.x + step, dim=-1) * at.x.norm(dim=-1, keepdim=True) - at.x
             trial = self._evaluate(at.x + step, first)
-            fall, change = -_dot(step, at.gradient), trial.gradient - at.gradient
-            accept, bend = trial.value <= at.value - ARMIJO * fall, _dot(step, change)
+            fall = -_dot(step, at.gradient)
+            change = trial.gradient - at.gradient
+            accept = trial.value <= at.value - ARMIJO * fall
+            bend = _dot(step, change)
             bent = accept & (bend > ARMIJO * fall) & (bend > 1e-200)
             rate = torch.where(bent, bend.reciprocal(), 0.0)
             history = [*history[1 - MEMORY :], (step, _choose(bent, change, step), rate)]
@@ -94,7 +101,8 @@ class Batched:
             scale = torch.where(bent, bend / _dot(change, change * at.softness), grown)
             length = torch.where(accept, (GROW * length).clamp_max(1), SHRINK * length)
             at = Point(*(_choose(accept, new, old) for new, old in zip(trial, at)))
-            result.x[rows], result.value[rows] = at.x, at.value
+            result.x[rows] = at.x
+            result.value[rows] = at.value
             going = (still < 2) & (length > SHORTEST)
             if (left := int(going.sum())) == 0:
                 break
@@ -102,7 +110,10 @@ class Batched:
                 keep = going.nonzero()[:, 0]
                 at = Point(*(part[keep] for part in at))
                 history = [(a[keep], b[keep], c[keep]) for a, b, c in history]
-                rows, length, scale, still = rows[keep], length[keep], scale[keep], still[keep]
+                rows = rows[keep]
+                length = length[keep]
+                scale = scale[keep]
+                still = still[keep]
         return result
 
     @torch.no_grad()

@@ -19,7 +19,8 @@ CALL_ELECTRONS = 40_000  # ... and about the most electrons, so that an interrup
 
 
 def _run(field: Form, pair: Table, rules: bfgs.Rules, starts: Array) -> tuple[Array, Array]:
-    x, values = np.array(starts, order="C"), np.empty(len(starts))
+    x = np.array(starts, order="C")
+    values = np.empty(len(starts))
     dtype = np.float32 if rules.noise else np.float64
 
     def work(part: slice) -> None:
@@ -59,15 +60,21 @@ def relax_pinned(
 
 class Compiled:
     def __init__(self, problem: Problem, field: CompiledPotential, pair: Table, table: Form | None) -> None:
-        self.problem, self.field, self.pair, self.table = problem, field, pair, table
+        self.problem = problem
+        self.field = field
+        self.pair = pair
+        self.table = table
         self.tabulated = table is not None
 
     def relax(self, starts: Tensor, effort: Effort, pinned: bool = True) -> Minima:
-        form, noise = self.field.quick, self.field.noise
+        form = self.field.quick
+        noise = self.field.noise
         if self.table is not None:
-            form, noise = self.table, TABLE_ROUNDING * self.problem.electrons**1.5
+            form = self.table
+            noise = TABLE_ROUNDING * self.problem.electrons**1.5
         elif effort.exact and not isinstance(form, Sum):  # a spline is float32 itself
-            form, noise = self.field.exact, 0.0
+            form = self.field.exact
+            noise = 0.0
         rules = _rules(self.problem.interaction, effort, pinned, False, noise)
         x, values = _run(form, self.pair, rules, to_numpy(starts))
         return Minima(self.problem.tensor(x), self.problem.tensor(values))

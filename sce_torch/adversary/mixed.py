@@ -9,23 +9,30 @@ from sce_torch.kernels.forms import ABSENT, GONE
 from sce_torch.potentials.base import Potential
 
 FARTHEST = 1e-3 * GONE  # an electron that escapes stops here, and so does not pass for an absent one
-CLIMBS, FIRST_STEP = 60, 0.1  # of a lone electron, up the potential
+# of a lone electron, up the potential
+CLIMBS = 60
+FIRST_STEP = 0.1
 
 
 class Mixed:
     """A pinned value is the configuration's level, plus v at the node. A free one is the plain slack."""
 
     def __init__(self, inner: Adversary, problem: Problem, potential: Potential) -> None:
-        self.inner, self.count, self.potential = inner, problem.count, potential
+        self.inner = inner
+        self.count = problem.count
+        self.potential = potential
         self.tabulated = inner.tabulated
 
     def _climb(self, x: Tensor) -> Minima:
-        (value, slope), step = self.potential.gradient(x), x.new_full((len(x), 1), FIRST_STEP)
+        (value, slope) = self.potential.gradient(x)
+        step = x.new_full((len(x), 1), FIRST_STEP)
         for _ in range(CLIMBS):
             y = x + step * torch.nn.functional.normalize(slope, dim=-1, eps=1e-300)
             new, ahead = self.potential.gradient(y)
             up = (new > value)[:, None]
-            x, slope, value = torch.where(up, y, x), torch.where(up, ahead, slope), value.maximum(new)
+            x = torch.where(up, y, x)
+            slope = torch.where(up, ahead, slope)
+            value = value.maximum(new)
             step = step * torch.where(up, 1.5, 0.3)
         return Minima(x[:, None], -value)
 
@@ -35,7 +42,8 @@ class Mixed:
         absent[:, 0] = False
         absent &= absent.cumsum(1) == 1
         starts = torch.where(absent[..., None], ABSENT, starts.clamp(-FARTHEST, FARTHEST))
-        x, values = torch.full_like(starts, ABSENT), starts.new_zeros(len(starts))
+        x = torch.full_like(starts, ABSENT)
+        values = starts.new_zeros(len(starts))
         for rows, group in self.count.groups(starts):
             if group.shape[1] > 1:
                 group, values[rows] = self.inner.relax(group, effort, pinned)

@@ -12,7 +12,8 @@ class Reference:
     tabulated = False
 
     def __init__(self, interaction: Interaction, potential: Potential) -> None:
-        self.interaction, self.potential = interaction, potential
+        self.interaction = interaction
+        self.potential = potential
 
     def _minimise(self, start: Tensor, effort: Effort, first: int) -> tuple[Tensor, Tensor]:
         moving = start[first:].clone().requires_grad_()

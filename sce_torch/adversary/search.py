@@ -29,12 +29,17 @@ class PinnedSearch:
         rng: np.random.Generator,
         keep: int = 1,
     ) -> None:
-        self.problem, self.adversary, self.nodes, self.rng = problem, adversary, nodes, rng
+        self.problem = problem
+        self.adversary = adversary
+        self.nodes = nodes
+        self.rng = rng
         self.pool = Pool(problem, pool)
         x, value = relax(problem, adversary, self.pool.borrow(nodes, rng, 1), SEARCH)
-        self.x, self.values = x[:, None].repeat(keep, 1), np.full((len(nodes), keep), np.inf)
+        self.x = x[:, None].repeat(keep, 1)
+        self.values = np.full((len(nodes), keep), np.inf)
         self.values[:, 0] = value
-        self._rows, self._rounds = np.arange(len(nodes)), 0
+        self._rows = np.arange(len(nodes))
+        self._rounds = 0
         self.offers = 0  # starts at each node since the first
 
     @property
@@ -51,7 +56,8 @@ class PinnedSearch:
         same = np.abs(self.values - value[:, None]) < DISTINCT * np.abs(value[:, None])
         slot = np.where(same.any(1), same.argmax(1), self.values.argmax(1))
         lower = value < self.values[self._rows, slot]
-        self.x[lower, slot[lower]], self.values[lower, slot[lower]] = x[lower], value[lower]
+        self.x[lower, slot[lower]] = x[lower]
+        self.values[lower, slot[lower]] = value[lower]
 
     def restart(self) -> None:
         """One more start at every node. Most rounds borrow from the other nodes, so that finds spread."""
@@ -73,13 +79,17 @@ class FreeSearch:
     """The lowest distinct minima over all electrons; the first gives g[v]."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator, size: int = 64) -> None:
-        self.problem, self.rng, self.size = problem, rng, size
-        self.x, self.values = np.empty((0, problem.electrons, problem.dim)), np.empty(0)
+        self.problem = problem
+        self.rng = rng
+        self.size = size
+        self.x = np.empty((0, problem.electrons, problem.dim))
+        self.values = np.empty(0)
         self.relaxed = 0
 
     def restart(self, adversary: Adversary, count: int, seeds: Array) -> None:
         """Relax the known minima again (v may have changed), the seeds, and `count` new starts."""
-        problem, rng = self.problem, self.rng
+        problem = self.problem
+        rng = self.rng
         known = np.concatenate([self.x, seeds])
         fresh = recounted(problem, problem.scatter(problem.draw(count // 2, rng), rng), rng)
         parents = np.concatenate([known, fresh[:1]])
@@ -100,4 +110,5 @@ class FreeSearch:
         distinct = np.diff(values[order], prepend=-np.inf) > 10 * DISTINCT * np.abs(values[order])
         distinct[0] = True
         order = order[distinct][: self.size]
-        self.x, self.values = x[order], values[order]
+        self.x = x[order]
+        self.values = values[order]

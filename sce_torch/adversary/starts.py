@@ -18,7 +18,8 @@ class Pool:
     """Relaxed configurations to borrow from. Any electron of a good one can stand in for a node near it."""
 
     def __init__(self, problem: Problem, x: Array) -> None:
-        self.symmetry, self.x = problem.symmetry, x
+        self.symmetry = problem.symmetry
+        self.x = x
         self._present = np.flatnonzero(~problem.count.absent(x))
         points = self.symmetry.chart(self.symmetry.fold(x.reshape(-1, problem.dim)[self._present]))
         self._tree = KDTree(points, balanced_tree=False, compact_nodes=False) if points.shape[1] > 1 else None
@@ -28,7 +29,8 @@ class Pool:
 
     def _pick(self, nodes: Array, reach: int, rng: np.random.Generator) -> Indices:
         """An electron near each node, whose rank in distance is log-uniform up to `reach`."""
-        points, total = self.symmetry.chart(nodes), len(self._present)
+        points = self.symmetry.chart(nodes)
+        total = len(self._present)
         if self._tree is None:  # along one coordinate, near neighbours are many and alike
             rank = (float(reach) ** (2 * rng.random(len(nodes)))).astype(int) - 1
             place = np.searchsorted(self._sorted, points[:, 0])
@@ -54,7 +56,8 @@ def recounted(problem: Problem, x: Array, rng: np.random.Generator, chance: floa
     if not problem.count.vacancy or problem.electrons == 1:
         return x
     x, absent, chosen = x.copy(), problem.count.absent(x), rng.random(len(x)) < chance
-    filled, rows = absent & chosen[:, None], np.flatnonzero(chosen & ~absent.any(1))
+    filled = absent & chosen[:, None]
+    rows = np.flatnonzero(chosen & ~absent.any(1))
     x[filled] = problem.draw(int(filled.sum()), rng) * rng.uniform(1, 3, (filled.sum(), 1))
     outermost = 1 + np.linalg.norm(x[rows, 1:], axis=-1).argmax(1)
     x[rows, np.where(rng.random(len(rows)) < 0.5, outermost, rng.integers(1, x.shape[1], len(rows)))] = ABSENT
@@ -64,7 +67,8 @@ def recounted(problem: Problem, x: Array, rng: np.random.Generator, chance: floa
 def explore(problem: Problem, best: Array, pool: Pool, rng: np.random.Generator) -> Array:
     """One new start for each configuration, with the same electron 0."""
     count, n, dim = best.shape
-    x, nodes = best.copy(), best[:, 0]
+    x = best.copy()
+    nodes = best[:, 0]
     move = rng.choice(len(MOVES), count, p=list(MOVES.values()))
     borrowed, scattered, redrawn, escaped, moved, turned = (np.flatnonzero(move == k) for k in range(6))
     x[borrowed] = pool.borrow(nodes[borrowed], rng)

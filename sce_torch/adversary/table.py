@@ -14,7 +14,9 @@ from sce_torch.geometry.grid import mirror_axes
 from sce_torch.kernels.forms import Shaped, Sum, Tail, in_space, spline_form
 from sce_torch.kernels.network import values_of
 
-PROBES, FAR_PROBES = 2048, 512  # points at which the fourth derivatives of v are measured
+# points at which the fourth derivatives of v are measured
+PROBES = 2048
+FAR_PROBES = 512
 WINDOW = 12  # neighbouring probes along an axis that set one spacing
 SPLINE_ERROR = 1 / 720  # the mean error of a cubic spline, over h^4 times the fourth derivative
 SAFETY = 10.0  # minima seek out the places where the table is worst
@@ -48,9 +50,11 @@ class Tabulator:
     """Knots that suit a compiled network to about `error` in a configuration's energy, and ones near it."""
 
     def __init__(self, problem: Problem, v: Any, error: float, rough: bool = False) -> None:
-        self.charge, self.axial = problem.electrons - 1.0, problem.symmetry.axis is not None
+        self.charge = problem.electrons - 1.0
+        self.axial = problem.symmetry.axis is not None
         self.axes, self.mirrored = mirror_axes(problem.symmetry)
-        rng, error = np.random.default_rng(0), error / (SAFETY * problem.electrons**0.5)
+        rng = np.random.default_rng(0)
+        error = error / (SAFETY * problem.electrons**0.5)
         probes = np.concatenate([problem.draw(PROBES, rng), problem.far_nodes(FAR_PROBES, rng)])
         probes = problem.symmetry.fold(probes) if self.axial else probes
         nearest = np.linalg.norm(probes[:, None] - problem.centres, axis=-1).min(1)

@@ -21,7 +21,9 @@ from sce_torch.ranks import Ranks
 # mean at far nodes does, and it vanishes at the exact potential, whose slack is flat everywhere.
 FAR_WEIGHT = 0.2
 FAR_KNEE = 0.05  # departures beyond this count linearly, not squared
-FAR_SHARE, FEWEST_FAR = 1 / 16, 64  # far nodes, beside the others
+# far nodes, beside the others
+FAR_SHARE = 1 / 16
+FEWEST_FAR = 64
 FAR_MASS = 0.05  # of the whitening norm lies on them
 BEND_REACH = 0.2  # of the way to the nearest electron: the length over which second derivatives count
 PROBE = 1e-3  # of that length: the step that measures them
@@ -107,8 +109,10 @@ class Cycle:
         minima, and so do places of low density, where a bump in v would trap an electron. Directions
         that need weights more than floor^(-1/2) times the usual are left out.
         """
-        potential, total = self.potential, self.ranks.total
-        far, nodes = weights == 0, x[:, 0]
+        potential = self.potential
+        total = self.ranks.total
+        far = weights == 0
+        nodes = x[:, 0]
         mass = torch.where(far, FAR_MASS / total(float(far.sum())), 0.5 * weights + 0.5 / self.nodes)
         soft = softness(self.problem.interaction, x, self.ranks)
         reach = BEND_REACH * (distances_from_node(x).amin(1, True) + self.problem.interaction.softening)

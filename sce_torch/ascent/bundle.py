@@ -28,17 +28,30 @@ RESPONSE_NODES = 6000  # divided by N: how many nodes estimate the curvature
 RESPONSE_EVERY = 3  # steps; the curvature changes slowly
 FIRST_REACHES = 1, 4, 12  # how far each of a node's first three starts is borrowed from
 WHITENING_FLOOR = 1e-9  # see `Cycle.whitening`
-FIRST_DAMPING, LEAST_DAMPING = 0.1, 1e-6
-ACCEPTED, GOOD = 0.05, 0.5  # ratios of the gain to the predicted one
-LOOSEN, TIGHTEN = 0.4, 3.0  # the damping, after a good step and after a rejected one
+FIRST_DAMPING = 0.1
+LEAST_DAMPING = 1e-6
+# ratios of the gain to the predicted one
+ACCEPTED = 0.05
+GOOD = 0.5
+# the damping, after a good step and after a rejected one
+LOOSEN = 0.4
+TIGHTEN = 3.0
 HEAT = 0.3  # the temperature, over the first slack's spread and then over the predicted gain
-FIRST_HEAT, LEAST_HEAT = 0.1, 0.02  # ... but no less than these shares of the precision
+# ... but no less than these shares of the precision
+FIRST_HEAT = 0.1
+LEAST_HEAT = 0.02
 IDLE_STEPS = 2  # of negligible gain end a cycle
-NEWTON_STEPS, NEWTON_TOLERANCE = 10, 0.02  # on the model; the second is relative to the step's cost
-LENGTHS, ARMIJO = 0.4 ** np.arange(12), 0.1  # of Newton's line search
+# on the model; the second is relative to the step's cost
+NEWTON_STEPS = 10
+NEWTON_TOLERANCE = 0.02
+# of Newton's line search
+LENGTHS = 0.4 ** np.arange(12)
+ARMIJO = 0.1
 ACTIVE = 1e-4  # a cut with less weight adds nothing to the model's curvature
 DISTINCT = 1e-3  # temperatures by which a node's second new cut must differ from its first
-KEPT_CUTS, KEPT_HEAT = 3, 3.0  # a node hands on so many cuts, within so many temperatures of its best
+# a node hands on so many cuts, within so many temperatures of its best
+KEPT_CUTS = 3
+KEPT_HEAT = 3.0
 
 
 class Tail(NamedTuple):
@@ -50,9 +63,14 @@ class Tail(NamedTuple):
 
 class Bundle:
     def __init__(self, config: BundleConfig, cycle: Cycle) -> None:
-        self.config, self.cycle, self.done = config, cycle, False
-        self.problem, self.potential, self.ranks = cycle.problem, cycle.potential, cycle.ranks
-        self.steps, self.idle = 0, 0
+        self.config = config
+        self.cycle = cycle
+        self.done = False
+        self.problem = cycle.problem
+        self.potential = cycle.potential
+        self.ranks = cycle.ranks
+        self.steps = 0
+        self.idle = 0
         nodes, self.weights = cycle.draw_nodes()
         self.rows = torch.arange(len(nodes), device=self.weights.device)
         pool = Pool(self.problem, cycle.pool)
@@ -80,7 +98,8 @@ class Bundle:
 
     def _cuts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The level of configurations, and by how much a step lowers it."""
-        count, (v, features) = self.problem.count, self.potential.sums(x)
+        count = self.problem.count
+        (v, features) = self.potential.sums(x)
         if count.vacancy:
             features = torch.cat([count.weight(x)[..., None] * features, -count.lever(x)[..., None]], -1)
         slack = repulsion(self.problem.interaction, x) - v
@@ -117,7 +136,8 @@ class Bundle:
         rows = rows[self.steps % 2 :: -(-len(rows) // count)] if len(rows) > count else rows
         weights = self.weights[rows] * (self.weights.sum() / self.weights[rows].sum())
         best = self.x[rows, self.level[rows].argmin(1)]
-        basis, total = self.basis[: len(self.potential.head)], self.basis.new_zeros(2 * [self.basis.shape[1]])
+        basis = self.basis[: len(self.potential.head)]
+        total = self.basis.new_zeros(2 * [self.basis.shape[1]])
         for own, x in self.problem.count.groups(best):
             if x.shape[1] > 1:
                 total += response(self.problem.interaction, self.potential, x, weights[own], basis)
@@ -125,7 +145,9 @@ class Bundle:
 
     def _propose(self, pull: Tensor, metric: Tensor) -> Tensor:
         """Maximise pull . step + soft minimum of the cuts - step' metric step / 2."""
-        step, level, value = torch.zeros_like(pull), self.level, self._soft(self.level)
+        step = torch.zeros_like(pull)
+        level = self.level
+        value = self._soft(self.level)
         for _ in range(NEWTON_STEPS):
             share = torch.softmax(level / -self.temperature, 1)
             mean = (share[:, None] @ self.slope)[:, 0]
@@ -135,12 +157,16 @@ class Bundle:
             sums = self.ranks.sum(torch.cat([gram(spread), (self.weights @ mean)[None]]))
             ascent = pull - sums[-1] - metric @ step
             move = torch.linalg.solve(sums[:-1] + metric, ascent)
-            expected, change, start = float(ascent @ move), self.slope @ move, value
+            expected = float(ascent @ move)
+            change = self.slope @ move
+            start = value
             for length in LENGTHS:
                 trial = step + length * move
                 gain = self._soft(level - length * change) + float(trial @ (pull - 0.5 * metric @ trial))
                 if gain >= value + ARMIJO * length * expected:
-                    step, level, value = trial, level - length * change, gain
+                    step = trial
+                    level = level - length * change
+                    value = gain
                     break
             if value == start or expected < NEWTON_TOLERANCE * float(step @ metric @ step):
                 break
@@ -148,7 +174,8 @@ class Bundle:
 
     def _new_cuts(self, level: Tensor) -> tuple[Tensor, float]:
         """Relax each node's best cut, another of its cuts and some explorers; keep two of the results."""
-        order, rng = level.argsort(1), self.cycle.rng
+        order = level.argsort(1)
+        rng = self.cycle.rng
         other = torch.as_tensor(rng.integers(1, level.shape[1], len(level)), device=level.device)
         best, known = (self.x[self.rows, k].cpu().numpy() for k in (order[:, 0], order[self.rows, other]))
         pool = Pool(self.problem, best)
@@ -165,13 +192,16 @@ class Bundle:
     def step(self) -> Step:
         if self.steps % RESPONSE_EVERY == 0:
             self.curvature = self._response()
-        tail, head, before = self._tail(), self.potential.variables(), self._soft(self.level)
+        tail = self._tail()
+        head = self.potential.variables()
+        before = self._soft(self.level)
         pairing = self.problem.pairing  # gains and curvatures scale with it, but a node's levels do not
         damping = pairing * self.damping * torch.eye(len(self.moments), device=head.device)
         metric = self.curvature + tail.curvature + damping
         step = self._propose(self.moments + tail.gradient, metric)
         tail_gain = float(step @ (tail.gradient - 0.5 * tail.curvature @ step))
-        moved, linear = self.level - self.slope @ step, self.linear + float(self.moments @ step)
+        moved = self.level - self.slope @ step
+        linear = self.linear + float(self.moments @ step)
         predicted = self._soft(moved) - before + linear - self.linear + tail_gain
 
         trial = head + self.basis @ step
@@ -180,13 +210,12 @@ class Bundle:
         self.x = torch.cat([self.x, cuts], 1)
         if self.potential.linear:
             level, slope = self._cuts(cuts)
-            moved, self.slope = torch.cat([moved, level], 1), torch.cat([self.slope, slope], 1)
+            moved = torch.cat([moved, level], 1)
+            self.slope = torch.cat([self.slope, slope], 1)
             self.level = torch.cat([self.level, level + slope @ step], 1)
         else:
-            moved, linear = (
-                level_of(self.problem, self.potential, self.x),
-                self.ranks.total(float(self.cycle.integral(self.potential))),
-            )
+            moved = level_of(self.problem, self.potential, self.x)
+            linear = self.ranks.total(float(self.cycle.integral(self.potential)))
         self.potential.set_variables(head)
         if not self.potential.linear:
             self._linearise()
@@ -196,7 +225,8 @@ class Bundle:
         rank = torch.minimum(self.level - self.level.amin(1, True), moved - moved.amin(1, True))
         if ratio > ACCEPTED:
             self.potential.set_variables(trial)
-            self.level, self.linear = moved, linear
+            self.level = moved
+            self.linear = linear
         keep = self.rows[:, None], rank.topk(min(self.config.cuts, rank.shape[1]), largest=False).indices
         self.x, self.level, self.slope = self.x[keep], self.level[keep], self.slope[keep]
         if not self.potential.linear:

@@ -18,7 +18,8 @@ STEP = 1e-5  # of the central differences of the gradient of v
 def gram(rows: Tensor) -> Tensor:
     """rows.T @ rows. Torch does not use its symmetry, so only the blocks of one triangle are multiplied."""
     size = rows.shape[1]
-    product, step = rows.new_zeros(size, size), max(GRAM_BLOCK, -(-size // 6))
+    product = rows.new_zeros(size, size)
+    step = max(GRAM_BLOCK, -(-size // 6))
     for start in range(0, size, step):
         product[start : start + step, start:] = rows[:, start : start + step].T @ rows[:, start:]
     return product.triu() + product.triu(1).T
@@ -67,7 +68,8 @@ def response(
 ) -> Tensor:
     """The dual's curvature from pinned minima x that move with the head: the sum of w J' H^-1 J."""
     n, dim = x.shape[1:]
-    total, size = x.new_zeros(basis.shape[1], basis.shape[1]), max(1, CHUNK // n)
+    total = x.new_zeros(basis.shape[1], basis.shape[1])
+    size = max(1, CHUNK // n)
     eye = torch.eye((n - 1) * dim, dtype=x.dtype, device=x.device)
     for y, w in zip(x.split(size), weights.split(size)):
         unit = stiffness(interaction, y)[:, 1:].rsqrt().repeat_interleave(dim, 1)[..., None]

@@ -20,7 +20,9 @@ DECAY = 0.6  # of the rate from one cycle to the next, at the fastest
 HIDDEN_RATE = 0.1  # of the hidden layers, which are not whitened, over the head's
 BETAS = 0.5, 0.99  # little momentum, since the minimisers jump
 WHITENING_FLOOR = 1e-4  # see `Cycle.whitening`; Adam's noise would blow up in weaker directions
-HEAT, COOLING = 0.2, 0.1  # the first temperature over the slack's spread, and its fall in a cycle
+# the first temperature over the slack's spread, and its fall in a cycle
+HEAT = 0.2
+COOLING = 0.1
 ACTIVE = 1e-3  # configurations with less weight are left out of the gradient
 
 
@@ -33,8 +35,12 @@ def backpropagate(cycle: Cycle, x: Tensor, weights: Tensor) -> None:
 
 class Envelope:
     def __init__(self, config: EnvelopeConfig, cycle: Cycle) -> None:
-        self.config, self.cycle, self.done, self.steps = config, cycle, False, 0
-        problem, potential = cycle.problem, cycle.potential
+        self.config = config
+        self.cycle = cycle
+        self.done = False
+        self.steps = 0
+        problem = cycle.problem
+        potential = cycle.potential
         nodes, self.weights = cycle.draw_nodes()
         self.rows = torch.arange(len(nodes), device=self.weights.device)
         pool = Pool(problem, cycle.pool)
@@ -58,7 +64,9 @@ class Envelope:
 
     def step(self) -> Step:
         cycle = self.cycle
-        problem, potential, ranks = cycle.problem, cycle.potential, cycle.ranks
+        problem = cycle.problem
+        potential = cycle.potential
+        ranks = cycle.ranks
         progress = self.steps / self.config.steps
         self.temperature = self.heat * COOLING**progress
         level = level_of(problem, potential, self.x)
@@ -67,7 +75,8 @@ class Envelope:
         self.x = torch.cat([self.x, x], 1)[:, -self.config.cuts :]
         self.level = torch.cat([level, level_of(problem, potential, x)], 1)[:, -self.config.cuts :]
 
-        least, far = self.level.amin(1), self.weights == 0
+        least = self.level.amin(1)
+        far = self.weights == 0
         mean = ranks.total(float(self.weights @ least))
         pull = -FAR_WEIGHT * (least - mean).clamp(-FAR_KNEE, FAR_KNEE) * far / ranks.total(float(far.sum()))
         weights = self.weights * (1 - ranks.total(float(pull.sum()))) + pull
@@ -76,7 +85,8 @@ class Envelope:
         share = share / share.sum(1, True)
         linear = ranks.total(float(cycle.integral(potential)))
         potential.requires_grad_(True)
-        active, mass = self.x[share > 0], (weights[:, None] * share)[share > 0]
+        active = self.x[share > 0]
+        mass = (weights[:, None] * share)[share > 0]
         backpropagate(cycle, active, mass)
         lever = ranks.sum((mass @ problem.count.lever(active))[None])[: len(potential.prices)]
         potential.requires_grad_(False)
@@ -87,7 +97,8 @@ class Envelope:
             if parameter is potential.head:
                 self.move.grad = torch.cat([total, lever]) @ self.basis
         rate = self.rate * (1 + math.cos(math.pi * progress)) / 2
-        self.adam.param_groups[0]["lr"], self.adam.param_groups[1]["lr"] = rate, HIDDEN_RATE * rate
+        self.adam.param_groups[0]["lr"] = rate
+        self.adam.param_groups[1]["lr"] = HIDDEN_RATE * rate
         self.adam.step()
         potential.set_variables(potential.variables() + self.basis @ self.move)
         self.move.zero_()

@@ -11,19 +11,23 @@ from sce_torch.config.schema import NelderMeadConfig
 MOST_PARAMETERS = 64  # a simplex is hopeless beyond
 KEPT_MINIMA = 24  # that are followed from one evaluation of g to the next
 KEPT_POOL = 2048
-FIRST_EDGE, HALVINGS = 0.2, 4  # of a cycle's simplex, which halves in each of the first cycles
+# of a cycle's simplex, which halves in each of the first cycles
+FIRST_EDGE = 0.2
+HALVINGS = 4
 MOVES = 10  # of the simplex in one step
-FLAT, SMALLEST_EDGE = (
-    1e-3,
-    1e-6,
-)  # it has collapsed: its values within this share of the precision, or its size
+# it has collapsed: its values within this share of the precision, or its size
+FLAT = 1e-3
+SMALLEST_EDGE = 1e-6
 
 
 class NelderMead:
     """Each cycle starts a new simplex, since the last may have collapsed on a kink of g."""
 
     def __init__(self, config: NelderMeadConfig, cycle: Cycle) -> None:
-        self.config, self.cycle, self.done, self.steps = config, cycle, False, 0
+        self.config = config
+        self.cycle = cycle
+        self.done = False
+        self.steps = 0
         self.search = FreeSearch(cycle.problem, cycle.rng, KEPT_MINIMA)
         self.starts = max(2, cycle.nodes // 8 // cycle.ranks.count)
         self.search.restart(cycle.adversary(), 4 * self.starts, cycle.pool[-4 * self.starts :])
@@ -33,7 +37,8 @@ class NelderMead:
         self.calls = self.improved = 0
 
     def _objective(self, head: Array) -> float:
-        cycle, search = self.cycle, self.search
+        cycle = self.cycle
+        search = self.search
         cycle.potential.head.copy_(cycle.problem.tensor(head))
         adversary = cycle.adversary()
         search.polish(adversary)

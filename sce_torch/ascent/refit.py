@@ -71,7 +71,8 @@ def slack_targets(
 
     Outside the density (nodes of weight 0) nothing else moves, and the target is v + s - s(infinity).
     """
-    far, (value, force) = weights == 0, potential.gradient(x[:, 0])
+    far = weights == 0
+    (value, force) = potential.gradient(x[:, 0])
     excess = slack - ranks.total(float(weights @ slack))
     spread = ranks.total(float(weights @ excess**2)) ** 0.5
     step = torch.where(far & (excess > OUTLIER * spread), 1.0, 0.5)
@@ -93,7 +94,8 @@ def _normal_equations(features: Tensor, gradients: Tensor, aim: Targets) -> Tens
 
 
 def _solve(equations: Tensor, ridge: float) -> Tensor:
-    matrix, diagonal = equations[:-1], equations[:-1].diagonal()
+    matrix = equations[:-1]
+    diagonal = equations[:-1].diagonal()
     return torch.linalg.solve(
         matrix + torch.diag(ridge * (diagonal + 1e-3 * diagonal.median())), equations[-1]
     )
@@ -102,12 +104,14 @@ def _solve(equations: Tensor, ridge: float) -> Tensor:
 def _train_hidden(
     network: Potential, aim: Targets, steps: int, ridge: float, ranks: Ranks, rng: np.random.Generator
 ) -> None:
-    hidden, at = network.hidden_parameters(), network.inputs(aim.points)
+    hidden = network.hidden_parameters()
+    at = network.inputs(aim.points)
     adam = torch.optim.Adam(hidden, RATE, betas=(0.9, 0.99))
     size = min(len(aim.points), max(BATCH, 4 * len(network.head)) // ranks.count)
     for step in range(steps):
         rows = torch.as_tensor(rng.choice(len(aim.points), size, replace=False), device=aim.points.device)
-        part, batch = [array[rows] for array in at], aim.rows(rows)
+        part = [array[rows] for array in at]
+        batch = aim.rows(rows)
         head = _solve(ranks.sum(_normal_equations(*network.design(part), batch)), ridge)
         with torch.enable_grad():
             network.requires_grad_(True)
@@ -117,7 +121,8 @@ def _train_hidden(
         sums = ranks.sum(torch.cat([loss.detach()[None], *(g.flatten() for g in gradients)]))
         for parameter, gradient in zip(hidden, (sums[1:] / sums[0]).split([p.numel() for p in hidden])):
             parameter.grad = gradient.view_as(parameter)  # of the logarithm of the loss
-        warm_up, decay = min(1, (step + 1) / WARM_UP), (1 + math.cos(math.pi * step / steps)) / 2
+        warm_up = min(1, (step + 1) / WARM_UP)
+        decay = (1 + math.cos(math.pi * step / steps)) / 2
         adam.param_groups[0]["lr"] = RATE * warm_up * decay
         adam.step()
     network.zero_grad()

@@ -46,25 +46,31 @@ def _by_autograd(potential: Potential, aim: Targets, weights: list[Tensor]) -> G
 def _by_kernel(network: Neural, aim: Targets, size: int) -> Gradients:
     points, force = (torch.from_numpy(in_space(part.numpy())) for part in (aim.points, aim.force))
     columns = torch.column_stack([points, force, aim.value, aim.value_root**2, aim.force_root**2])
-    table, field = columns.float().numpy(), network.packed(np.float32)
+    table = columns.float().numpy()
+    field = network.packed(np.float32)
     parts = thread_slices(size // LANES, FEWEST_BLOCKS, size)
     work = [
         (part, network_scratch(field), new_tape(field, len(range(size // LANES)[part]))) for part in parts
     ]
-    (inputs, _), (inner, outer), sites = network.mixing.shape, network.weight2.shape, len(network.charges)
+    (inputs, _) = network.mixing.shape
+    (inner, outer) = network.weight2.shape
+    sites = len(network.charges)
 
     def gradients(rows: Indices) -> Tensor:
-        field, aims = network.packed(np.float32), table[rows].reshape(-1, LANES, 9).transpose(0, 2, 1).copy()
+        field = network.packed(np.float32)
+        aims = table[rows].reshape(-1, LANES, 9).transpose(0, 2, 1).copy()
         transposed = field.weight2.T.copy()
         thread_map(lambda w: record(field._replace(scratch=w[1]), transposed, aims[w[0]], w[2]), work)
         total = torch.zeros((), dtype=torch.float64)
         for part, _, tape in work:
-            blocks, sums = len(aims[part]), torch.from_numpy(tape.sums.sum(1)).double()
+            blocks = len(aims[part])
+            sums = torch.from_numpy(tape.sums.sum(1)).double()
             a1, e1, a2, e2 = (torch.from_numpy(array).view(-1, 2 * blocks * LANES) for array in tape[:4])
             bias1, bias2 = (e.view(len(e), blocks, 2, LANES)[:, :, 0].sum((1, 2)).double() for e in (e1, e2))
             first = network.mixing.T @ (a1[:inputs] @ e1[:inner].T).double()
             first.addr_(network.shift, bias1[:inner])
-            second, moved = (a2[:inner] @ e2[:outer].T).double(), sums[-1 - sites : -1] @ network.transfers
+            second = (a2[:inner] @ e2[:outer].T).double()
+            moved = sums[-1 - sites : -1] @ network.transfers
             pieces = first.flatten(), bias1[:inner], second.flatten(), bias2[:outer], sums[:outer], moved
             total = total + torch.cat([sums[-1:] / 2, *pieces]) * 2
         return total
@@ -81,11 +87,10 @@ def loss_gradients(potential: Potential, aim: Targets, size: int) -> Gradients:
 
 def regress(potential: Potential, aim: Targets, steps: int, ranks: Ranks, rng: np.random.Generator) -> None:
     """Change a potential that is linear in its head. `aim` holds this rank's points."""
-    weights, size = (
-        [*potential.hidden_parameters(), potential.head],
-        -(-BATCH // (ranks.count * LANES)) * LANES,
-    )
-    optimizer, gradients = Soap(weights), loss_gradients(potential, aim, size)
+    weights = [*potential.hidden_parameters(), potential.head]
+    size = -(-BATCH // (ranks.count * LANES)) * LANES
+    optimizer = Soap(weights)
+    gradients = loss_gradients(potential, aim, size)
     for step in range(steps):
         sums = ranks.sum(gradients(rng.integers(len(aim.points), size=size)))
         rate = RATE * min(1, (step + 1) / WARM_UP, (1 - step / steps) / COOLING)

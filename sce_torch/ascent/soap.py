@@ -7,7 +7,9 @@ no such optimiser.
 import torch
 from torch import Tensor
 
-MOMENTUM, MEMORY = 0.95, 0.99  # Adam's two betas; the second also averages the gradients' covariances
+# Adam's two betas; the second also averages the gradients' covariances
+MOMENTUM = 0.95
+MEMORY = 0.99
 REFRESH = 25  # steps between updates of the eigenbases
 WIDEST = 512  # a longer side of a matrix keeps its own basis
 
@@ -16,7 +18,8 @@ class _Matrix:
     def __init__(self, parameter: Tensor) -> None:
         parameter = parameter.detach().float()
         shape = (len(parameter), parameter[0].numel()) if parameter.ndim else (1, 1)
-        self.mean, self.square = parameter.new_zeros(shape), parameter.new_zeros(shape)
+        self.mean = parameter.new_zeros(shape)
+        self.square = parameter.new_zeros(shape)
         self.covariances = {k: parameter.new_zeros(n, n) for k, n in enumerate(shape) if 1 < n <= WIDEST}
         self.bases: dict[int, Tensor] = {}
 
@@ -52,7 +55,8 @@ class _Matrix:
 
 class Soap:
     def __init__(self, parameters: list[Tensor]) -> None:
-        self.parameters, self.steps = parameters, 0
+        self.parameters = parameters
+        self.steps = 0
         self._matrices = [_Matrix(parameter) for parameter in parameters]
 
     @torch.no_grad()

@@ -120,7 +120,9 @@ def run_batch(
     words: list[str], folder: str, jobs: int | None, scheduler: str | None, resume: bool
 ) -> tuple[Path, int]:
     """Returns the table, and the exit status: 2 if an input was bad, 1 if a run failed otherwise."""
-    (inputs, settings), out, began = split_words(words), Path(folder).expanduser(), time.monotonic()
+    (inputs, settings) = split_words(words)
+    out = Path(folder).expanduser()
+    began = time.monotonic()
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be at least 1, not {jobs}.")
     make_plan(inputs, settings, out, resume)  # refuses what it can before a folder is made

@@ -10,10 +10,8 @@ from typing import Any
 from sce_torch.batch.process import Outcome
 from sce_torch.storage.directory import write_atomically
 
-FIRST, LAST = (
-    ("input", "error", "electrons", "lower", "upper", "estimate", "estimate_error", "status"),
-    ("run", "warnings"),
-)
+FIRST = ("input", "error", "electrons", "lower", "upper", "estimate", "estimate_error", "status")
+LAST = ("run", "warnings")
 _NOT_TEXT = re.compile(
     r"\s*[=+\-@]|[\t\r']|[\d\s.,:/eE+%-]*\d[\d\s.,:/%-]*$|(?i:true|false)$"
 )  # a formula, number or date

@@ -26,15 +26,21 @@ from sce_torch.threads import in_parts
 
 # Temperatures, in units of d |w'(d)| across the hole that holds one electron: its mean for the hot
 # ones, as cores freeze first, and its median for the cold. Most sweeps are spent between HOT and COLD.
-MOLTEN, HOT, COLD = 0.1, 0.0052, 0.0012
-COARSE, COLDER = 0.005, 0.6  # below this squared spacing, COLD falls as this power: fine plans resolve more
+MOLTEN = 0.1
+HOT = 0.0052
+COLD = 0.0012
+# below this squared spacing, COLD falls as this power: fine plans resolve more
+COARSE = 0.005
+COLDER = 0.6
 FROZEN = 0.02  # times the squared spacing of the sample: no swap is accepted any more
 SHARES = 0.0, 0.06, 0.85, 1.0  # of the sweeps, at which those four temperatures are reached
 
 FIRST_POINTS = 2**15  # of the least plan that is reported, without symmetry: smooth averages to about 1e-3
 FEWEST_CONFIGURATIONS = 128
 SWEEPS_EACH = 0.1  # for each configuration, at ten electrons: disorder then costs as much as the spacing
-FEWEST_SWEEPS, MOST_SWEEPS = 48, 256  # the flow removes disorder faster than more would
+# the flow removes disorder faster than more would
+FEWEST_SWEEPS = 48
+MOST_SWEEPS = 256
 HASTIEST = 16  # sweeps, however short the time
 ORDERS = 4  # of the points, that the sweeps take in turn
 SWEEPS_PER_ORDER = 16  # a new k-d order, and so new blocks, costs about as much as two sweeps
@@ -88,14 +94,16 @@ def _offered_operations(symmetry: Symmetry, rng: np.random.Generator) -> Any:
         angles = np.pi * 0.002 ** np.sort(rng.random(LANES)) * (-1) ** np.arange(LANES)
         operations = _rotations(symmetry, angles)
         operations[-2:] = symmetry.operations[-1] @ operations[-2:]
-    operations[0], packed = np.eye(3), rows(9, dtype=np.float32)
+    operations[0] = np.eye(3)
+    packed = rows(9, dtype=np.float32)
     packed[:] = operations.reshape(LANES, 9).T
     return packed
 
 
 def deal_of(problem: SpaceProblem, x: Array, points: Array, slot: Any, strides: Any) -> swaps.Deal:
     """For the kernels: a plan x (K, N, dim), whose electron `slot[p]` holds the folded `points[p]`."""
-    symmetry, flat = problem.symmetry, x.reshape(-1, problem.dim)
+    symmetry = problem.symmetry
+    flat = x.reshape(-1, problem.dim)
     plain = symmetry.axis is None and len(symmetry.operations) == 1
     frames = np.empty((0, 3, 3), np.float32)
     if not plain:
@@ -115,7 +123,8 @@ def random_order(chart: Array, rng: np.random.Generator) -> Any:
 
 def _dealt(problem: SpaceProblem, count: int, rng: np.random.Generator) -> Array:
     """A fresh sample, dealt so that each configuration has one electron in each of N compact cells."""
-    n, symmetry = problem.electrons, problem.symmetry
+    n = problem.electrons
+    symmetry = problem.symmetry
     # Rounded at random, so that the sample's density is rho on average.
     absent = int(count * problem.count.vacancy + rng.random()) if problem.count.vacancy else 0
     points = problem.even_sample(count * n - absent, rng, 2)
@@ -129,14 +138,16 @@ def _dealt(problem: SpaceProblem, count: int, rng: np.random.Generator) -> Array
 
 def _temperatures(problem: SpaceProblem, count: int) -> Array:
     """At `SHARES` of the sweeps."""
-    valence, spacing = problem.hole_energy, spacing_of(problem, count)
+    valence = problem.hole_energy
+    spacing = spacing_of(problem, count)
     cores = max(float(problem.hole_energies.mean()), valence)
     cold = valence * COLD * min(1, spacing / COARSE) ** COLDER
     return np.array([cores * MOLTEN, cores * HOT, cold, min(valence * FROZEN * spacing, cold / 10)])
 
 
 def _sweeps(problem: SpaceProblem, count: int) -> int:
-    n, gain = problem.electrons, worth(problem.symmetry, count) / count
+    n = problem.electrons
+    gain = worth(problem.symmetry, count) / count
     return int(
         np.clip(SWEEPS_EACH * count * gain**0.6 * min(n / 10, math.sqrt(n / 10)), FEWEST_SWEEPS, MOST_SWEEPS)
     )
@@ -149,16 +160,19 @@ def anneal(
 
     An absent electron is no point of the sample, so each configuration keeps its count.
     """
-    symmetry, flat = problem.symmetry, x.reshape(-1, problem.dim)
+    symmetry = problem.symmetry
+    flat = x.reshape(-1, problem.dim)
 
     slot = np.flatnonzero(~problem.count.absent(flat)).astype(np.int32)
     points = symmetry.fold(flat[slot])
     deal = deal_of(problem, x, points, slot, np.full(len(slot), 3, np.float32))
-    work, logs = swaps.workspace(len(x)), np.log(_temperatures(problem, len(x)))
+    work = swaps.workspace(len(x))
+    logs = np.log(_temperatures(problem, len(x)))
     noise = rng.exponential(size=NOISE + swaps.DRAWS).astype(np.float32)
     turn_every = TURN_EVERY if symmetry.axis is None else TURN_EVERY // 4
     orders: list[Any] = []
-    done, began = 0.0, math.inf
+    done = 0.0
+    began = math.inf
     for k in itertools.count():
         if k % SWEEPS_PER_ORDER == 0 or len(orders) < ORDERS:
             orders = [*orders[1 - ORDERS :], random_order(symmetry.chart(points), rng)]

@@ -22,7 +22,9 @@ from sce_torch.potentials.base import Potential, to_numpy
 from sce_torch.ranks import Ranks
 
 MOST_ROUNDS = 1024
-FAR_SHARE, FEWEST_FAR = 1 / 16, 64  # far nodes, which show whether an electron escapes
+# far nodes, which show whether an electron escapes
+FAR_SHARE = 1 / 16
+FEWEST_FAR = 64
 FREE_SHARE = 1 / 32  # starts of each half of the search for g, for each node and restart
 MOST_FREE_ROUNDS = 16  # ... counted up to this many restarts in a stage
 G_TOLERANCE = 10.0  # times the threshold: g is one minimum, and `lower` a mean of many
@@ -64,9 +66,11 @@ def _node_sets(problem: Problem, count: int, rng: np.random.Generator) -> tuple[
     nodes = np.concatenate(
         [*(points for points, _ in sets), problem.far_nodes(max(FEWEST_FAR, int(FAR_SHARE * count)), rng)]
     )
-    weights, start = np.zeros((len(sets), len(nodes))), 0
+    weights = np.zeros((len(sets), len(nodes)))
+    start = 0
     for row, (_, w) in zip(weights, sets):
-        row[start : start + len(w)], start = w, start + len(w)
+        row[start : start + len(w)] = w
+        start = start + len(w)
     return nodes, weights
 
 
@@ -97,7 +101,8 @@ def set_price(problem: Problem, potential: Potential, x: Array) -> None:
     if problem.profile and problem.pairing < 1:
         set_best_price(problem.profile, potential)
     elif problem.count.vacancy and problem.electrons > 1:
-        slack, short = exact_slack(problem, potential, x), problem.count.short(x)
+        slack = exact_slack(problem, potential, x)
+        short = problem.count.short(x)
         typical = (float(np.median(slack[rows] if rows.any() else slack)) for rows in (short, ~short))
         potential.prices.fill_(problem.count.fair_price(*typical))
 
@@ -137,15 +142,21 @@ def audit(
 ) -> Audit:
     rng = ranks.generator(*key)
     nodes, sets = _node_sets(problem, depth.nodes, np.random.default_rng([*key, 0]))
-    nodes, sets = nodes[ranks.share], sets[:, ranks.share]
+    nodes = nodes[ranks.share]
+    sets = sets[:, ranks.share]
     weights = sets.mean(0)
     pinned = PinnedSearch(problem, adversary, nodes, pool, rng, problem.tuning.kept_minima)
     free = FreeSearch(problem, rng)
-    own, started = to_numpy(potential.values(problem.tensor(nodes))), time.monotonic()
+    own = to_numpy(potential.values(problem.tensor(nodes)))
+    started = time.monotonic()
 
-    rounds, stage, g = 0, max(1, depth.rounds // 2), math.inf
+    rounds = 0
+    stage = max(1, depth.rounds // 2)
+    g = math.inf
     while True:
-        began, before, g_before = time.monotonic(), pinned.value, g
+        began = time.monotonic()
+        before = pinned.value
+        g_before = g
         for _ in range(stage):
             pinned.restart()
         lowest = pinned.best[(pinned.value - own).argsort()[: max(8, len(nodes) // 16)]]
@@ -157,8 +168,10 @@ def audit(
             )
         if depth.reported or rounds:
             pinned.spread(free.x)
-        rounds, g = rounds + stage, ranks.min(free.values[0])
-        gain, g_gain = ranks.total(float(weights @ (before - pinned.value))), max(g_before - g, 0)
+        rounds = rounds + stage
+        g = ranks.min(free.values[0])
+        gain = ranks.total(float(weights @ (before - pinned.value)))
+        g_gain = max(g_before - g, 0)
         late = ranks.max(time.monotonic() + (time.monotonic() - began) * rounds / stage > depth.deadline)
         settled = gain < depth.threshold and g_gain < G_TOLERANCE * depth.threshold
         if rounds > stage and rounds >= depth.rounds and (settled or late or rounds >= MOST_ROUNDS):
@@ -167,10 +180,13 @@ def audit(
 
     seconds = time.monotonic() - started
     improved = ranks.total(float((before - pinned.value > depth.threshold).sum())) / ranks.total(len(nodes))
-    (x, searched), minima = (pinned.best, pinned.value), free.x
+    (x, searched) = (pinned.best, pinned.value)
+    minima = free.x
     if depth.reported:
-        (x, searched), minima = pinned.polish(), free.polish(adversary)
-    slack, least = exact_slack(problem, potential, x), exact_slack(problem, potential, minima)
+        (x, searched) = pinned.polish()
+        minima = free.polish(adversary)
+    slack = exact_slack(problem, potential, x)
+    least = exact_slack(problem, potential, minima)
     values = problem.count.level(slack, x, float(potential.prices.sum()))
     if depth.reported and adversary.tabulated:
         inside = weights > 0
@@ -180,7 +196,8 @@ def audit(
         polished = relax(problem, build_adversary("torch", problem, potential), lowest, FINISH, pinned=False)[
             0
         ]
-        gain, least = gain + missed, np.append(least, exact_slack(problem, potential, polished)) - missed
+        gain = gain + missed
+        least = np.append(least, exact_slack(problem, potential, polished)) - missed
     linear, linear_error = linear_term(problem, potential, ranks)
     on_nodes = problem.pairing < 1
     cancelling = problem.count.mean * own - linear if on_nodes else 0.0  # its true mean is 0

@@ -78,7 +78,8 @@ def moment_bound(problem: Problem) -> float:
     The mean squared distance of two electrons is at most 2 N / (N - 1) times that of one from the origin,
     and Jensen's inequality applies if w is convex. For another w the bound is 0.
     """
-    n, (points, weights) = problem.electrons, problem.quadrature(1)
+    n = problem.electrons
+    (points, weights) = problem.quadrature(1)
     pairs = (n - 1) * (n / 2 - problem.count.vacancy)
     if not (pairs and problem.interaction._convex):
         return 0.0

@@ -41,13 +41,15 @@ def arrange(
         unit = unit + SHAKES[k % len(SHAKES)] * directions(radii.shape, problem.dim, rng)
         starts = radii[..., None] * unit / np.linalg.norm(unit, axis=-1, keepdims=True)
         y, found = relax_angles(problem, starts, SEARCH)
-        x[found < value], value = y[found < value], np.minimum(found, value)
+        x[found < value] = y[found < value]
+        value = np.minimum(found, value)
     return relax_angles(problem, x, POLISH)[0] if polish else x
 
 
 def comotion_plan(problem: ProfileProblem, rng: np.random.Generator, hurried: bool = False) -> Plan:
     """One electron in each shell that holds one. If `hurried`, the angles are rough."""
-    n, rules = problem.electrons, []
+    n = problem.electrons
+    rules = []
     start = problem.density.partners(np.zeros(1))
     span = 2 * (problem.density.partners(np.full(1, 0.5 / problem.count.mean)) - start)
     for panels in HURRIED_PANELS if hurried else PANELS:

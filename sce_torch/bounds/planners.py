@@ -23,11 +23,10 @@ START_ROUNDS = 6  # of the search for the angles of the first configurations
 START_WORK = 30.0  # nominal seconds of that search, at the most, since no checkpoint comes before it
 FEWEST_STARTS = 48  # of those configurations
 START_POINTS = 2**16  # electrons of a plan that the first potential is fitted to, at the most
-OUTER, OUTER_COPIES, OUTER_REACH = (
-    64,
-    8,
-    300.0,
-)  # the outermost of those, moved out up to so many times as far
+# the outermost of those, moved out up to so many times as far
+OUTER = 64
+OUTER_COPIES = 8
+OUTER_REACH = 300.0
 POINT_BYTES = 400  # that a point of a plan needs, with the sample that it is drawn from
 MOST_POINTS = 2_500_000  # with these a run stays under 2 GB
 
@@ -106,7 +105,8 @@ class WeightedPlanner(Planner):
 
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
         """Each rank makes a whole plan from its own configurations, and the cheapest stands."""
-        problem, found = self.problem, evidence.audit
+        problem = self.problem
+        found = evidence.audit
         if evidence.hurried and problem.even:
             plan = comotion_plan(problem, np.random.default_rng(key), hurried=True)
             return plan if self.ranks.index == 0 else replace(plan, x=plan.x[:0], weights=plan.weights[:0])
@@ -142,7 +142,8 @@ class SampledPlanner(Planner):
         self, sampled: Array | None, knots: int, rng: np.random.Generator, seconds: float = math.inf
     ) -> Sketch:
         assert sampled is not None
-        plan, n = sampled, self.problem.electrons
+        plan = sampled
+        n = self.problem.electrons
         present = np.flatnonzero(~self.problem.count.absent(plan))
         owner, label = np.divmod(present[rng.permutation(len(present))[:START_POINTS]], n)
         x = plan[owner[:, None], (label[:, None] + np.arange(n)) % n]
@@ -161,10 +162,8 @@ class LoneElectronPlanner(Planner):
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
         points, weights = self.problem.nodes(START_POINTS, np.random.default_rng(key))
         if vacancy := self.problem.count.vacancy:
-            points, weights = (
-                np.vstack([points, ABSENT + points[0]]),
-                np.append((1 - vacancy) * weights, vacancy),
-            )
+            points = np.vstack([points, ABSENT + points[0]])
+            weights = np.append((1 - vacancy) * weights, vacancy)
         return Plan(points[:, None], weights, 0.0, 0.0)
 
 

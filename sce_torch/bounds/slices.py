@@ -52,6 +52,7 @@ def slide(
 def monotone_slices(radii: Array, weights: Array, electrons: float) -> tuple[Array, Array]:
     """The start and span of each electron's slice, in the order of the coordinates (K, N)."""
     span = np.repeat(weights / electrons, radii.shape[1])
-    order, start = radii.ravel().argsort(kind="stable"), np.empty(radii.size)
+    order = radii.ravel().argsort(kind="stable")
+    start = np.empty(radii.size)
     start[order] = span[order].cumsum() - span[order]
     return start.reshape(radii.shape), span.reshape(radii.shape)

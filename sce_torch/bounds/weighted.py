@@ -19,20 +19,29 @@ from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.kernels.forms import ABSENT, GONE
 
 ANGLES = Effort(30, 1e-9)  # the radii have moved only a little
-NEWTON_STEPS, NEWTON_TOLERANCE = 12, 1e-3  # on the entropic dual; the second is in temperatures
+# on the entropic dual; the second is in temperatures
+NEWTON_STEPS = 12
+NEWTON_TOLERANCE = 1e-3
 LENGTHS = 0.4 ** np.arange(20)  # of its line search
-ACTIVE, KEPT = 1e-6, 1e-3  # of the mean weight: what counts in the Hessian, and what stays in the plan
-COLDEST, RANGE = 0.03, 1e-3  # the last temperature: this share of the precision, or of the first
+# of the mean weight: what counts in the Hessian, and what stays in the plan
+ACTIVE = 1e-6
+KEPT = 1e-3
+# the last temperature: this share of the precision, or of the first
+COLDEST = 0.03
+RANGE = 1e-3
 DENSE_ROWS = 4096  # at a time: a dense product is faster than a sparse one here
 CANDIDATES = 4  # of the coldest weights, the cheapest plan is kept
-ROUGH_RULE, RULES = (64, 2), ((128, 2), (256, 3))  # panels and order: for that choice; for the cost and error
+# panels and order: for that choice; for the cost and error
+ROUGH_RULE = (64, 2)
+RULES = ((128, 2), (256, 3))
 
 
 def _hats(knots: Array, radii: Array) -> sparse.csr_array:
     """For each row of radii (K, N), the sum of the hat functions on the knots."""
     position = np.interp(radii, knots, np.arange(len(knots)))
     cell = np.minimum(position.astype(int), len(knots) - 2)
-    values, columns = np.hstack([cell + 1 - position, position - cell]), np.hstack([cell, cell + 1])
+    values = np.hstack([cell + 1 - position, position - cell])
+    columns = np.hstack([cell, cell + 1])
     pointers = np.arange(len(radii) + 1) * values.shape[1]
     return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(radii), len(knots)))
 
@@ -47,22 +56,27 @@ def _weigh(problem: ProfileProblem, x: Array, slack: Array, bins: int, temperatu
 
     A penalty on u' stands for the cost of moving the radii afterwards, and keeps the problem well posed.
     """
-    radii, (points, mass), count = _places(problem, x), problem.quadrature(1), problem.count
+    radii = _places(problem, x)
+    (points, mass) = problem.quadrature(1)
+    count = problem.count
     knots = problem.coordinate(problem.density.edges(bins))
     knots = np.append(knots, GONE) if count.vacancy else knots  # the last hat then counts absent electrons
     hats = _hats(knots, radii)
     target = count.mean * (mass @ _hats(knots, points[:, -1:]))
     target[-1] += count.vacancy
     step = np.diff(knots)
-    some, places = x[:: 1 + len(x) // 256], radii[:: 1 + len(x) // 256].ravel()
-    apart, order = np.linalg.norm(some[:, :, None] - some[:, None], axis=-1), places.argsort()
+    some = x[:: 1 + len(x) // 256]
+    places = radii[:: 1 + len(x) // 256].ravel()
+    apart = np.linalg.norm(some[:, :, None] - some[:, None], axis=-1)
+    order = places.argsort()
     each = problem.interaction._stiffness(torch.from_numpy(np.where(apart > GONE, EDGE, apart))).numpy()
     stiffness = np.interp(knots[1:], places[order], (each * (1 - np.eye(x.shape[1]))).sum(-1).ravel()[order])
     give = (target[1:] + target[:-1]) / 2 / (stiffness * step**2)
     difference = np.diff(np.eye(len(knots)), axis=0)
     penalty = difference.T @ (give[:, None] * difference) + 1e-9 * np.eye(len(knots))
 
-    u, results = np.zeros(len(knots)), []
+    u = np.zeros(len(knots))
+    results = []
     for temperature in temperatures:
 
         def dual(u: Array, temperature: float = temperature) -> float:
@@ -73,7 +87,8 @@ def _weigh(problem: ProfileProblem, x: Array, slack: Array, bins: int, temperatu
         for _ in range(NEWTON_STEPS):
             weights = softmax((hats @ u - slack) / temperature)
             active = weights > ACTIVE / len(weights)
-            mean, roots = weights @ hats, hats[active].multiply(np.sqrt(weights[active, None])).tocsr()
+            mean = weights @ hats
+            roots = hats[active].multiply(np.sqrt(weights[active, None])).tocsr()
             parts = (roots[k : k + DENSE_ROWS].toarray() for k in range(0, roots.shape[0], DENSE_ROWS))
             spread = sum(part.T @ part for part in parts) - np.outer(mean, mean)
             gradient = target - mean - penalty @ u
@@ -87,13 +102,15 @@ def _weigh(problem: ProfileProblem, x: Array, slack: Array, bins: int, temperatu
 
 
 def _slid(problem: ProfileProblem, x: Array, weights: Array, panels: int, order: int) -> tuple[Array, Array]:
-    count, weights = problem.count, weights + 1e-300
+    count = problem.count
+    weights = weights + 1e-300
     for rows, group in count.groups(x):  # each count gets exactly its share
         own = weights[rows] * (weights[rows] > KEPT * weights[rows].mean())
         weights[rows] = (
             own / own.sum() * (count.vacancy if group.shape[1] < count.slots else 1 - count.vacancy)
         )
-    x, weights = x[weights > 0], weights[weights > 0]
+    x = x[weights > 0]
+    weights = weights[weights > 0]
     rows, u, shares = slide(
         problem, *monotone_slices(_places(problem, x), weights, count.mean), panels, order
     )
@@ -106,7 +123,8 @@ def _slid(problem: ProfileProblem, x: Array, weights: Array, panels: int, order:
 def weighted_plan(problem: ProfileProblem, x: Array, slack: Array, precision: float, bins: int) -> Plan:
     """From configurations x (K, N, dim), of each count, and their slack. Gains below `precision` are idle."""
     usable = np.isfinite(slack) & (np.linalg.norm(x, axis=-1).min(1) > 0)
-    x, slack = x[usable], slack[usable]
+    x = x[usable]
+    slack = slack[usable]
     for rows, _ in problem.count.groups(x):
         slack[rows] -= np.median(slack[rows])
     hot = max(float(np.quantile(np.abs(slack), 0.5)), precision)
@@ -118,7 +136,8 @@ def weighted_plan(problem: ProfileProblem, x: Array, slack: Array, precision: fl
         y, shares = _slid(problem, x, weights, *ROUGH_RULE)
         return float(shares @ cost(problem, y))
 
-    weights, costs = min(candidates, key=rough), []
+    weights = min(candidates, key=rough)
+    costs = []
     for panels, order in RULES:
         y, shares = _slid(problem, x, weights, panels, order)
         y, repulsion = relax_angles(problem, y, ANGLES) if problem.even else (y, cost(problem, y))

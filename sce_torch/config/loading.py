@@ -173,12 +173,14 @@ def override(data: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, An
 
 
 def _explain(error: Any, model: type[Settings]) -> str:
-    place, fields = [str(part) for part in error["loc"]], model.model_fields
+    place = [str(part) for part in error["loc"]]
+    fields = model.model_fields
     if len(place) > 1 and place[0] in (*_KINDED, "scf"):
         sections = _sections(place[0])
         tagged = place[0] not in ("adversary", "scf")
         fields = (sections[place.pop(1)] if tagged else next(iter(sections.values()))).model_fields
-    key, kind = ".".join(place), error["type"]
+    key = ".".join(place)
+    kind = error["type"]
     if kind == "extra_forbidden":
         homes = [
             f"{name}.{place[-1]}"

@@ -46,7 +46,8 @@ def _check_size(text: str) -> None:
     open_: list[list[Any]] = [[None, 0, 0]]  # the anchor, values and depth of each open collection
     anchors: dict[str | None, tuple[int, int]] = {}
     for event in yaml.parse(text, _Loader):
-        values, depth = 0, 0
+        values = 0
+        depth = 0
         if isinstance(event, yaml.CollectionStartEvent):
             open_.append([event.anchor, 1, 0])
         elif isinstance(event, yaml.CollectionEndEvent):

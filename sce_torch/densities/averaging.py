@@ -14,13 +14,17 @@ from sce_torch.densities.tables import ROUND, Round
 from sce_torch.errors import InputError
 
 SPHERICAL_LIMIT = 1e-5  # of int |rho - its average| / N: below the usual bracket
-TEST_SHELLS, TEST_DEGREE = 96, 17  # of the test for a sphere; the rule sees the harmonics of g orbitals
+# of the test for a sphere; the rule sees the harmonics of g orbitals
+TEST_SHELLS = 96
+TEST_DEGREE = 17
 DEGREES = 5, 11, 17, 29, 59, 131  # of the Lebedev rules, tried in turn; an atom settles by the third
 SETTLED = 1e-8  # of the electrons, that a finer rule may still move over all spheres together
 MISSED_LIMIT = 3e-4  # of the electrons; a table that lacks more has missed a narrow peak
 CORE_SHARE = 1e-4  # of the electrons; the table's rows are even within a tenth of their radius
 CENTRAL = 1e-2  # bohr; a nucleus this near to the centroid is the average's own
-ORBITAL_STRIDE, ORBITAL_DEGREE = 3, 11  # of the rows and the rule for tau and the spin: exact for h orbitals
+# of the rows and the rule for tau and the spin: exact for h orbitals
+ORBITAL_STRIDE = 3
+ORBITAL_DEGREE = 11
 _ROWS = 3000  # steps of about 0.3% in r, which a cubic spline follows to 1e-9
 _TURNS = {
     2: Rotation.from_rotvec([[0, 0, 0.9], [0, 0, -2.2]]).as_matrix()[:, :2, :2],
@@ -81,7 +85,8 @@ def spherical_average(density: Density) -> Round:
     core = np.interp(CORE_SHARE, share, distance) / 10 + 1e-6 * distance[-1]
     r = core * np.sinh(np.linspace(0, np.arcsinh(2 * distance[-1] / core), _ROWS))
     volume = SOLID_ANGLES[density.dim] * r ** (density.dim - 1) * np.gradient(r)
-    rho, unsettled = np.zeros(_ROWS), np.arange(_ROWS)
+    rho = np.zeros(_ROWS)
+    unsettled = np.arange(_ROWS)
     for degree in DEGREES:
         values, weights = _on_spheres(density, r[unsettled], degree)
         change = np.abs(values @ weights - rho[unsettled])
@@ -95,7 +100,8 @@ def spherical_average(density: Density) -> Round:
     end = np.flatnonzero(rho * volume > 1e-22)[-1] + 2
     rho *= density.electrons_found / density.electrons
     average = ROUND[density.dim](r[:end], rho[:end], density.centroid)
-    average.electrons, average._orbitals = density.electrons, _orbital_table(density, r[:end:ORBITAL_STRIDE])
+    average.electrons = density.electrons
+    average._orbitals = _orbital_table(density, r[:end:ORBITAL_STRIDE])
     # The table has one centre, which is an atom only if a nucleus is there.
     central = np.linalg.norm(density.centres - density.centroid, axis=1) < CENTRAL
     average.atomic_numbers = tuple(z for z, here in zip(density.atomic_numbers, central) if here)[:1]

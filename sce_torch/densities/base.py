@@ -27,9 +27,11 @@ VALENCE_ONLY = "A pseudopotential stands for the core electrons, so the density 
 
 def warn(message: str) -> None:
     """Give a `DensityWarning`, at the line outside this package that asked for the density."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("sce_torch."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, DensityWarning, stacklevel=level)
 
 

@@ -12,13 +12,17 @@ from sce_torch.kernels.cells import cell_shares
 from sce_torch.threads import in_parts
 
 _DEGREES = (5, 7, 9, 11, 15, 17, 19, 21, 23, 29, 31, 35, 41, 47, 53, 59, 65, 71, 77, 83, 89, 101, 113, 131)
-CORE_POINTS, VALENCE_POINTS = 3.0, 5.0  # radii per e-fold: everywhere, and more where the cells meet
+# radii per e-fold: everywhere, and more where the cells meet
+CORE_POINTS = 3.0
+VALENCE_POINTS = 5.0
 FAR_APART = 7  # bohr; a sharper boundary keeps an atom so distant off this one's sparse outer shells
 SIZES = 1.0, 1.3, 1.6  # of the cells of H to He, Li to Ne and the rest: milder than Becke's radii
 LONGEST_BOND = 3.0  # bohr; an atom with no nearer neighbour is resolved as if it had one there
 # Near its nucleus a shell is almost uniform; it needs most where it passes the other nuclei.
 INNER_DEGREES = {0.003: 5, 0.03: 9, 0.2: 15}  # the radius over the bond length: the Lebedev degree
-MOLECULE_DEGREE, ATOM_DEGREE, TAIL_DEGREE = 35, 23, 21
+MOLECULE_DEGREE = 35
+ATOM_DEGREE = 23
+TAIL_DEGREE = 21
 
 
 @cache
@@ -31,7 +35,8 @@ def sphere(degree: float, turn: int = 0) -> tuple[Array, Array]:
 
 def _radii(inner: float, outer: float, bend: float, fineness: float) -> tuple[Array, Array]:
     """The trapezoid rule in log r, with closer steps beyond `bend`, where the cells meet."""
-    core, valence = CORE_POINTS * fineness, VALENCE_POINTS * fineness
+    core = CORE_POINTS * fineness
+    valence = VALENCE_POINTS * fineness
 
     def index(r: Array) -> Array:
         return core * np.log(r) + valence * np.log1p(r / bend)
@@ -57,11 +62,14 @@ def becke_grid(
 ) -> tuple[Array, Array]:
     """Points (K, 3) and volumes (K,), from `inner` (A,) of each centre to `outer` beyond them all."""
     distinct = ~np.triu(cdist(centres, centres) < 1e-6, 1).any(0)
-    centres, charges, inner = centres[distinct], charges[distinct], inner[distinct]
+    centres = centres[distinct]
+    charges = charges[distinct]
+    inner = inner[distinct]
     separation = cdist(centres, centres)
     nearest = np.where(separation > 0, separation, np.inf).min(1)
     sizes = np.select([charges <= 2, charges <= 10], SIZES[:2], SIZES[2])
-    points, volumes = [], []
+    points = []
+    volumes = []
     for atom, centre in enumerate(centres):
         bond = min(nearest[atom], LONGEST_BOND)
         last = max(separation[atom].max(), bond)

@@ -21,7 +21,10 @@ NEIGHBOURHOOD = 4  # widths, within which another Gaussian makes v vary over thi
 SHARP_CONTRAST = 6  # a neighbour that spans less than this inverse angle needs the next angular rule
 NARROW = 4  # a Gaussian so many times narrower than this one needs more radii
 DEGREES = 29, 41, 59  # of the Lebedev rules, by level and sharpness
-RADII, RADII_PER_LEVEL, RADII_FOR_NARROW = 24, 16, 12  # Gauss points, to match those rules' accuracy
+# Gauss points, to match those rules' accuracy
+RADII = 24
+RADII_PER_LEVEL = 16
+RADII_FOR_NARROW = 12
 FIELD_PANELS = 24  # of one Gaussian, for the Hartree potential of any repulsion
 
 
@@ -35,7 +38,9 @@ class Gaussians(Spatial):
     kind = "gaussians"
 
     def __init__(self, centres: Array, widths: Array, charges: Array, electrons: float) -> None:
-        self.electrons, self.electrons_found, self._charges = electrons, float(charges.sum()), charges
+        self.electrons = electrons
+        self.electrons_found = float(charges.sum())
+        self._charges = charges
         self.mixture = Mixture(centres, widths, charges / charges.sum())
         self.centres = np.unique(centres, axis=0)
 
@@ -65,7 +70,8 @@ class Gaussians(Spatial):
         mixture = self.mixture
         reach = np.maximum(cdist(mixture.centres, mixture.centres), mixture.widths)
         contrast = np.where(reach < NEIGHBOURHOOD * mixture.widths[:, None], reach / mixture.widths, 1).max(1)
-        points, weights = [], []
+        points = []
+        weights = []
         for centre, width, share, sharp in zip(mixture.centres, mixture.widths, mixture.shares, contrast):
             directions, solid = self._directions(level + int(sharp > SHARP_CONTRAST))
             narrow = mixture.widths.min() < width / NARROW
@@ -85,7 +91,9 @@ class Gaussians(Spatial):
 
     def hartree_energy(self) -> float:
         """U = (1/2) int rho v_H, in hartree."""
-        centres, widths, shares = self.mixture.centres, self.mixture.widths, self.mixture.shares
+        centres = self.mixture.centres
+        widths = self.mixture.widths
+        shares = self.mixture.shares
         fields = self._coulomb(cdist(centres, centres), np.hypot(widths[:, None], widths))
         return 0.5 * self.electrons**2 * float(shares @ fields @ shares)
 
@@ -106,7 +114,8 @@ class Gaussians(Spatial):
                 rho, np.linspace(0, (REACH + 1) * width, FIELD_PANELS), 1.0, kernel, self.dim
             )
 
-        mixture, tables = self.mixture, {width: unit(width) for width in set(self.mixture.widths)}
+        mixture = self.mixture
+        tables = {width: unit(width) for width in set(self.mixture.widths)}
 
         def field(points: Array) -> Array:
             distances = cdist(mixture.centres, points)
@@ -162,11 +171,13 @@ def gaussians(centres: Any, widths: Any, charges: Any, *, electrons: float | Non
     centres = np.atleast_2d(as_array(centres, "centres"))
     if centres.ndim != 2 or centres.shape[1] not in (2, 3) or not 1 <= len(centres) <= limits.CENTRES:
         raise InputError(f"centres must have the shape (1 to {limits.CENTRES}, 3 or 2), not {centres.shape}.")
-    widths, charges = as_array(widths, "widths").ravel(), as_array(charges, "charges").ravel()
+    widths = as_array(widths, "widths").ravel()
+    charges = as_array(charges, "charges").ravel()
     for name, values in ("widths", widths), ("charges", charges):
         if len(values) not in (1, len(centres)):
             raise InputError(f"There are {len(centres)} centres but {len(values)} {name}.")
-    widths, charges = np.resize(widths, len(centres)), np.resize(charges, len(centres))
+    widths = np.resize(widths, len(centres))
+    charges = np.resize(charges, len(centres))
     if widths.min() <= 0:
         raise InputError(f"The widths must be positive, not {widths.min():g}.")
     if charges.min() < 0:

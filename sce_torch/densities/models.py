@@ -14,8 +14,12 @@ from sce_torch.densities.rules import gauss_panels
 from sce_torch.densities.tables import Radial, radial
 from sce_torch.errors import InputError, shown
 
-TABLE_ROWS, TABLE_STRETCH = 6001, 12  # of a formula's table: steps of 0.2% over five decades of r
-HOOKE_REACH, HOOKE_FUNCTIONS = 12.0, 64  # beyond the electrons' classical distance; the energy is then exact
+# of a formula's table: steps of 0.2% over five decades of r
+TABLE_ROWS = 6001
+TABLE_STRETCH = 12
+# beyond the electrons' classical distance; the energy is then exact
+HOOKE_REACH = 12.0
+HOOKE_FUNCTIONS = 64
 TABLE_TAIL = 1e-18  # of the electrons, beyond the table's end: below round-off
 
 
@@ -42,7 +46,11 @@ def beryllium(electrons: float = 4) -> Radial:
     Raises:
         InputError: If `electrons` is not a number from 0.001 to 200.
     """
-    z1, z2, z3, c = 3.7052, 2.3669, 1.9944, -0.3597  # these minimise that model's energy
+    # these minimise that model's energy
+    z1 = 3.7052
+    z2 = 2.3669
+    z3 = 1.9944
+    c = -0.3597
     r = _radii(30.0)
     core = z1**3 / math.pi * np.exp(-2 * z1 * r)
     norm = 3 * z2**5 / (8 * math.pi * (4 * z1**2 - 2 * z1 * z2 + z2**2))

@@ -18,12 +18,19 @@ from sce_torch.densities.splines import ROUND_OFF
 from sce_torch.errors import InputError
 
 FINE_CELLS = 384  # along an axis, at the least. Up to twice as many get the four Gauss points that are exact
-RULE_PANELS, RULE_ORDER = (28, 47), 4  # along each axis, by level
+# along each axis, by level
+RULE_PANELS = (28, 47)
+RULE_ORDER = 4
 NEGLIGIBLE = 1e-13  # of the electrons: what the rules leave out at each side, or at one point
-FIELD_CELLS, FIELD_ORDER, FIELD_MARGIN = 768, 6, 48  # of the even grid of v_H; the last is in cells
+# of the even grid of v_H; the last is in cells
+FIELD_CELLS = 768
+FIELD_ORDER = 6
+FIELD_MARGIN = 48
 FIELD_POINTS = 5  # fine points along a side of one of those cells, at the least
 SHARPEST = 0.02  # of the electrons, in one such cell
-LOWEST_PEAK, MOST_PEAKS = 0.02, 16  # a centre is a maximum of this share of the highest, if those are few
+# a centre is a maximum of this share of the highest, if those are few
+LOWEST_PEAK = 0.02
+MOST_PEAKS = 16
 
 
 def _refined(t: Array) -> Array:
@@ -55,7 +62,9 @@ class PlaneGrid(Planar):
     kind = "plane"
 
     def __init__(self, x: Array, y: Array, rho: Array) -> None:
-        self.x, self.y, self.rho = x, y, rho
+        self.x = x
+        self.y = y
+        self.rho = rho
         self._root = RectBivariateSpline(x, y, np.sqrt(rho))
         rules = [gauss_panels(t, 4 if len(t) <= 2 * FINE_CELLS else 2) for t in map(_refined, (x, y))]
         self._ticks = [points.ravel() for points, _ in rules]
@@ -68,7 +77,8 @@ class PlaneGrid(Planar):
         if count > MOST_PEAKS:
             self.centres = self.centroid[None]
         else:
-            grids, index = np.meshgrid(x, y, indexing="ij"), 1 + np.arange(count)
+            grids = np.meshgrid(x, y, indexing="ij")
+            index = 1 + np.arange(count)
             self.centres = np.stack([ndimage.mean(grid, labels, index) for grid in grids], 1)
 
     def __call__(self, points: Array) -> Array:
@@ -89,16 +99,19 @@ class PlaneGrid(Planar):
     @cached_rule
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """A product of Gauss panels, with the density's own moments in each; see `Density.quadrature`."""
-        axes, maps = [], []
+        axes = []
+        maps = []
         for k, span in enumerate(self._spans):
             t = self._ticks[k][span]
             need = np.cbrt(self._mass.sum(1 - k)[span] * np.gradient(t) ** 2)
             need = (need + 0.1 * need.mean()).cumsum()
             edges = np.interp(np.linspace(need[0], need[-1], RULE_PANELS[level] + 1), need, t)
-            nodes, panel = gauss_panels(edges, RULE_ORDER)[0], np.searchsorted(edges[1:-1], t)
+            nodes = gauss_panels(edges, RULE_ORDER)[0]
+            panel = np.searchsorted(edges[1:-1], t)
             axes.append(nodes.ravel())
             maps.append(_lagrange(t, nodes[panel], RULE_ORDER * panel, nodes.size))
-        points, weights = np.stack(np.meshgrid(*axes, indexing="ij"), -1), self._gathered(maps)
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+        weights = self._gathered(maps)
         kept = np.abs(weights) > NEGLIGIBLE
         return points[kept], weights[kept] / weights[kept].sum()
 
@@ -106,7 +119,8 @@ class PlaneGrid(Planar):
         ticks = [t[span] for t, span in zip(self._ticks, self._spans)]
         # No finer than the points that stand for the density, or they would show as spikes.
         step = max(max(np.ptp(t) / FIELD_CELLS, FIELD_POINTS * np.diff(t).mean()) for t in ticks)
-        axes, maps = [], []
+        axes = []
+        maps = []
         for t in ticks:
             axis = t[0] + step * np.arange(-FIELD_MARGIN, np.ptp(t) // step + FIELD_MARGIN)
             first = np.searchsorted(axis, t) - FIELD_ORDER // 2
@@ -171,7 +185,9 @@ def plane(x: Any, y: Any, rho: Any, *, electrons: float | None = None) -> PlaneG
         InputError: If the shapes differ, a value is negative or not finite, a coordinate is repeated, or the
             count is not whole.
     """
-    x, y, rho = _axis(x, "x", 0), _axis(y, "y", 1), as_array(rho, "The density")
+    x = _axis(x, "x", 0)
+    y = _axis(y, "y", 1)
+    rho = as_array(rho, "The density")
     if rho.shape != (len(x), len(y)):
         hint = "; transpose it" if rho.shape == (len(y), len(x)) else ""
         raise InputError(

@@ -21,9 +21,13 @@ NEGLIGIBLE_TAIL = 1e-14  # of the electrons at each end, that no panel covers
 MOMENT_ORDER = 5  # Gauss points between rows: exact for r^2 times a cubic times a third moment
 RULE_PANELS = 1024  # at level 0: the integral of v rho is then exact to well below any bracket
 # The panels' shares. Most follow the electrons, but v also varies where they are few.
-BY_MASS, BY_THINNESS, BY_PARTNERS = 0.4, 0.35, 0.25
+BY_MASS = 0.4
+BY_THINNESS = 0.35
+BY_PARTNERS = 0.25
 PARTNER_CAP = 20  # times a row's mass, so that a partner's jump over a gap does not take every panel
-FIELD_PANELS, FIELD_ERROR = 96, 1e-10  # of a convolution: panels are halved until they miss so little mass
+# of a convolution: panels are halved until they miss so little mass
+FIELD_PANELS = 96
+FIELD_ERROR = 1e-10
 FIELD_HALVINGS = 20
 FEW_PAIRS = 0.1  # N - 1, below which panels that follow all electrons are too few where pairs are
 BY_PAIRS = 0.75  # of the panels then go there, at the most; the rest still sample where an electron is alone
@@ -44,7 +48,8 @@ class Profile(Density):
     axis: Array
 
     def __init__(self, x: Array, rho: Array) -> None:
-        self.x, self.rho = x, rho
+        self.x = x
+        self.rho = rho
         self._rho = interpolate(x, rho)
         self._mass = self._weighted(self._rho)
         self._cumulative = self._mass.antiderivative()
@@ -99,14 +104,16 @@ class Profile(Density):
         grid, share = self._fine
         u = np.clip(u, 1e-15, share[-1] - 1e-15)
         k = np.searchsorted(share, u)
-        low, high = grid[k - 1], grid[k]
+        low = grid[k - 1]
+        high = grid[k]
         x = low + (high - low) * (u - share[k - 1]) / (share[k] - share[k - 1])
         allowed = max(QUANTILE_ERROR * self._pairing, ROUND_OFF)
         for _ in range(NEWTON_STEPS):
             excess = self.cdf(x) - u
             if (open_ := np.abs(excess) > allowed).sum() == 0:
                 break
-            low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
+            low = np.where(excess < 0, x, low)
+            high = np.where(excess > 0, x, high)
             guess = x - excess / np.maximum(self.pdf(x), 1e-200)
             x = np.where(open_, np.where((low < guess) & (guess < high), guess, (low + high) / 2), x)
         return x

@@ -18,7 +18,8 @@ def _legendre(order: int) -> tuple[Array, Array]:
 
 def gauss_panels(edges: Array, order: int) -> tuple[Array, Array]:
     """Gauss-Legendre points and weights, (panels, order), between consecutive edges."""
-    (t, w), half = _legendre(order), np.diff(edges)[:, None] / 2
+    (t, w) = _legendre(order)
+    half = np.diff(edges)[:, None] / 2
     return edges[:-1, None] + half * (1 + t), half * w
 
 
@@ -27,7 +28,8 @@ def cached_rule(build: Method) -> Method:
 
     @functools.wraps(build)
     def method(self: Any, *size: int, **named: int) -> Any:
-        rules, key = vars(self).setdefault("_rules", {}), (build.__qualname__, *size, *named.values())
+        rules = vars(self).setdefault("_rules", {})
+        key = (build.__qualname__, *size, *named.values())
         if key not in rules:
             rules[key] = build(self, *size, **named)
         return rules[key]

@@ -26,7 +26,9 @@ SMALLEST_SHARE = 1e-4  # a Gaussian with less costs more time than it saves
 CENTRE_COVER = 0.02  # the share of a broad Gaussian on each centre, which bounds the weights near it
 TAIL_COVER = {1.0: 0.01, 3.0: 0.003, 9.0: 0.001}  # width over the density's size: share; likewise far out
 CIRCLE_POINTS = 96, 151  # by level
-SPHERE_PANELS, SPHERE_DEGREES = 32, (29, 41)  # a sphere seen in 3D gets about as many points as a Gaussian
+# a sphere seen in 3D gets about as many points as a Gaussian
+SPHERE_PANELS = 32
+SPHERE_DEGREES = (29, 41)
 
 
 def sobol(count: int, dim: int, rng: np.random.Generator) -> Array:
@@ -87,7 +89,8 @@ def fit_mixture(points: Array, weights: Array, centres: Array) -> Mixture:
         mass = owner.sum(0) + 1e-12
         sites = np.where(moving[:, None], owner.T @ points / mass[:, None], sites)
         spread = np.sqrt((owner * cdist(points, sites, "sqeuclidean")).sum(0) / (points.shape[1] * mass))
-        widths, shares = np.where(moving, np.maximum(spread, floor), widths), mass / mass.sum()
+        widths = np.where(moving, np.maximum(spread, floor), widths)
+        shares = mass / mass.sum()
     kept = shares > SMALLEST_SHARE
     size = math.sqrt(points.var(0).sum())
     broad = np.concatenate([np.full(len(centres), outer), size * np.array(list(TAIL_COVER))])
@@ -138,8 +141,11 @@ class Unreduced(Spatial):
     kind = "unreduced"
 
     def __init__(self, radial: Round) -> None:
-        self.radial, self.centres, self.atomic_numbers = radial, radial.centres, radial.atomic_numbers
-        self.electrons, self.electrons_found = radial.electrons, radial.electrons_found
+        self.radial = radial
+        self.centres = radial.centres
+        self.atomic_numbers = radial.atomic_numbers
+        self.electrons = radial.electrons
+        self.electrons_found = radial.electrons_found
 
     def __call__(self, points: Array) -> Array:
         """rho (M,) in electrons per bohr^dim, at points (M, dim) in bohr."""
@@ -148,7 +154,8 @@ class Unreduced(Spatial):
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """See `Spatial.sample`. The points follow rho exactly, so their weights are equal."""
         u = sobol(count, 3, rng)
-        z, angle = (2 * u[:, 1] - 1) * (self.dim == 3), 2 * math.pi * u[:, self.dim - 1]
+        z = (2 * u[:, 1] - 1) * (self.dim == 3)
+        angle = 2 * math.pi * u[:, self.dim - 1]
         ring = np.sqrt(1 - z * z)
         unit = np.stack([ring * np.cos(angle), ring * np.sin(angle), z][: self.dim], 1)
         return self.radial.origin + self.radial.quantile(u[:, :1]) * unit, np.full(count, 1 / count)

@@ -18,17 +18,20 @@ SUBDIVISIONS = 16  # of each row, which cut a cubic spline's error by 16^4
 
 def checked_table(coordinate: Any, rho: Any, name: str) -> tuple[Array, Array]:
     """The table in ascending order, or an error that names what is wrong with it."""
-    x, y = as_array(coordinate, name), as_array(rho, "The density")
+    x = as_array(coordinate, name)
+    y = as_array(rho, "The density")
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(f"{name} and rho must be 1D and of one length, not {x.shape} and {y.shape}.")
     if not 4 <= len(x) <= limits.TABLE_ROWS:
         raise InputError(f"A density table needs from 4 to {limits.TABLE_ROWS} rows, not {len(x)}.")
     order = np.argsort(x, kind="stable")
-    x, y = x[order], y[order]
+    x = x[order]
+    y = y[order]
     repeated = np.diff(x) == 0
     if (clash := repeated & (np.diff(y) != 0)).any():
         raise InputError(f"The table has two different densities at {name} = {x[1:][clash][0]:.8g}.")
-    x, y = x[np.append(True, ~repeated)], y[np.append(True, ~repeated)]
+    x = x[np.append(True, ~repeated)]
+    y = y[np.append(True, ~repeated)]
     if y.min() < -ROUND_OFF * np.abs(y).max():
         raise InputError(f"The density is negative ({y.min():.3g} at {name} = {x[y.argmin()]:.6g}).")
     if len(x) < 4 or y.max() <= 0:
@@ -43,7 +46,8 @@ def interpolate(x: Array, y: Array) -> PPoly:
     slope = CubicSpline(x, y)(x, 1)
     step = np.diff(x)
     secant = np.diff(y) / step
-    left, right = np.append(secant[0], secant), np.append(secant, secant[-1])
+    left = np.append(secant[0], secant)
+    right = np.append(secant, secant[-1])
     bend = np.pad(np.diff(secant), 2, mode="edge")
     smooth = (bend[:-2] * bend[1:-1] > 0) & (bend[2:] * bend[1:-1] > 0)  # a true extremum may overshoot
     reach = 3 * np.where(smooth, np.maximum(abs(left), abs(right)), np.minimum(abs(left), abs(right)))
@@ -68,7 +72,8 @@ def refined(x: Array, y: Array, dim: int) -> tuple[Array, Array]:
     a, b = (values[breaks[longest] + 1 : breaks[longest + 1]] for values in (x, y))
     if not LOG_ROWS[0] <= len(a) <= LOG_ROWS[1]:
         return x, y
-    volume, out = np.gradient(a) * np.abs(a) ** (dim - 1), slice(1, -1, 2)
+    volume = np.gradient(a) * np.abs(a) ** (dim - 1)
+    out = slice(1, -1, 2)
     guesses = interpolate(a[::2], b[::2])(a[out]), _through_logarithm(a[::2], b[::2], a[out])
     plain, logarithmic = (np.abs(guess - b[out]) @ volume[out] / (b @ volume) for guess in guesses)
     if plain < PLAIN_ENOUGH or not logarithmic < LOG_GAIN * plain:

@@ -15,7 +15,9 @@ TOLERANCE = 1e-5  # the share of the density that an operation may fail to map o
 _GENERIC = np.array([0.53, 0.31, 0.79])  # a direction that no operation leaves alone
 SAME_PLACE = 1e-4  # of the density's size: geometries are often given to five digits
 AXIAL_IMAGES = 6  # turns about an axis, which average all harmonics below the sixth exactly
-PROBE_SAMPLES, PROBE_NODES = 1024, 2048  # a broken symmetry shows at most points, so few are needed
+# a broken symmetry shows at most points, so few are needed
+PROBE_SAMPLES = 1024
+PROBE_NODES = 2048
 
 
 def _unit(x: Array) -> Array:
@@ -145,7 +147,9 @@ def _permuting(centres: Array, tolerance: float) -> list[Array]:
     radius = np.linalg.norm(centres, axis=1)
     a = radius.argmax()
     b = np.linalg.norm(np.cross(centres[a], centres), axis=1).argmax()
-    apart, source, found = cdist(centres, centres), _triad(centres[a], centres[b]), []
+    apart = cdist(centres, centres)
+    source = _triad(centres[a], centres[b])
+    found = []
     alike = np.outer(abs(radius - radius[a]) < tolerance, abs(radius - radius[b]) < tolerance)
     for (i, j), hand in itertools.product(
         np.argwhere(alike & (abs(apart - apart[a, b]) < tolerance)), (1, -1)
@@ -165,7 +169,8 @@ class Probe:
     """Measures how far a density is from being symmetric."""
 
     def __init__(self, density: Spatial) -> None:
-        rng, (nodes, mass) = np.random.default_rng(0), density.quadrature(0)
+        rng = np.random.default_rng(0)
+        (nodes, mass) = density.quadrature(0)
         points, weights = density.sample(PROBE_SAMPLES, rng)
         # The quadrature has points on every centre, also on one that is too light for a sample to meet.
         chance = np.sqrt(np.abs(mass))
@@ -175,7 +180,9 @@ class Probe:
         )
         points = np.concatenate([points, nodes[some]])
         self.weights = np.concatenate([weights, chance[some] / chance[some].sum()]) / 2
-        self.density, self.points, self.rho = density, points - density.centroid, density(points)
+        self.density = density
+        self.points = points - density.centroid
+        self.rho = density(points)
 
     def defect(self, images: Array) -> float:
         """The share of the density that differs between the probe's points and their images."""
@@ -185,8 +192,11 @@ class Probe:
 
 def find_symmetry(density: Spatial) -> Symmetry:
     """The largest symmetry suggested by the centres or principal axes that the density really has."""
-    probe, axes, dim = Probe(density), principal_axes(density), density.dim
-    centres, tolerance = density.centres - density.centroid, SAME_PLACE * np.sqrt(density.second_moment)
+    probe = Probe(density)
+    axes = principal_axes(density)
+    dim = density.dim
+    centres = density.centres - density.centroid
+    tolerance = SAME_PLACE * np.sqrt(density.second_moment)
     _, spread, directions = np.linalg.svd(centres)
     candidates = [axes.T @ np.diag(signs) @ axes for signs in itertools.product((1, -1), repeat=dim)]
     if (spread > tolerance).sum() > 1:

@@ -32,7 +32,8 @@ class Round(Profile):
 
     def __init__(self, r: Array, rho: Array, origin: Array) -> None:
         super().__init__(r, rho)
-        self.origin, self.centres = origin, origin[None]
+        self.origin = origin
+        self.centres = origin[None]
 
     def coordinate(self, points: Array) -> Array:
         """The distance (...) of points (..., dim) from `origin`, in bohr."""
@@ -64,7 +65,8 @@ class Round(Profile):
     def from_state(cls, state: dict[str, Any]) -> Self:
         """The inverse of `state`; see `Density.from_state`."""
         density = cls(state["r"], state["rho"], state["origin"])
-        density.electrons, density.atomic_numbers = state["electrons"], tuple(state["atomic_numbers"])
+        density.electrons = state["electrons"]
+        density.atomic_numbers = tuple(state["atomic_numbers"])
         density._orbitals = OrbitalTable(*state["orbitals"]) if state.get("orbitals") else None
         return density
 
@@ -80,7 +82,8 @@ class Radial(Round):
 
     def _local(self, points: Array) -> Local:
         """A table that ends abruptly, as a uniform ball's does, has no gradient that a model could use."""
-        r, ends = self.coordinate(points), self.x[[0, -1]]
+        r = self.coordinate(points)
+        ends = self.x[[0, -1]]
         if (ends * self.pdf(ends)).max() > ABRUPT:
             return Local(self(points), None)
         local = Local(self(points), np.square(self._rho(r, 1) * (self.electrons / self.electrons_found)))
@@ -173,7 +176,8 @@ def radial_table(r: Any, rho: Any, dim: int = 3) -> Any:
         raise InputError(f"A radius is negative ({r[0]:.6g}); for a density on a line, use a line table.")
     if 0 < r[0] <= FIRST_STEP * (r[1] - r[0]):
         centre = np.polynomial.Polynomial.fit(r[:4], rho[:4], 3)(0.0)
-        r, rho = np.append(0.0, r), np.append(max(centre, 0.0), rho)
+        r = np.append(0.0, r)
+        rho = np.append(max(centre, 0.0), rho)
     return ROUND[dim](*refined(r, rho, dim), np.zeros(dim))
 
 

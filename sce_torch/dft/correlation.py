@@ -58,7 +58,9 @@ def _channels(field: Any) -> list[Channel]:
     """One for restricted orbitals, else one for each spin."""
     orbitals, levels, occupations = map(np.asarray, (field.mo_coeff, field.mo_energy, field.mo_occ))
     if restricted := orbitals.ndim == 2:
-        orbitals, levels, occupations = orbitals[None], levels[None], occupations[None] / 2
+        orbitals = orbitals[None]
+        levels = levels[None]
+        occupations = occupations[None] / 2
     if np.iscomplexobj(orbitals) or not np.isin(occupations, (0, 1)).all():
         kind = "a closed shell (for an open one, use UHF or UKS)" if restricted else "whole occupations"
         raise InputError(f"The second-order energy needs real orbitals and {kind}.")
@@ -127,7 +129,8 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
         )
     if result is not None and settings:
         raise InputError(f"With a result nothing is solved: leave out {', '.join(settings)}.")
-    mol, density = mean_field.mol, from_pyscf(mean_field)
+    mol = mean_field.mol
+    density = from_pyscf(mean_field)
     channels = _channels(mean_field)
     if result is None:
         result = solve(density, **settings)
@@ -141,10 +144,12 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
 
     matrices = np.stack([occupied @ occupied.T for occupied, _, _ in (channels[0], channels[-1])])
     coulomb, fock = scf.hf.get_jk(mol, matrices)
-    exchange, total = -0.5 * float(np.vdot(fock, matrices)), matrices.sum(0)
+    exchange = -0.5 * float(np.vdot(fock, matrices))
+    total = matrices.sum(0)
     direct = float(np.vdot(mean_field.get_hcore() + coulomb.sum(0) / 2, total) + mean_field.energy_nuc())
     # With one electron the two are equal, but for the error of a quadrature.
-    w_inf, slope = exchange if result.electrons == 1 else result.w_inf, w_inf_prime(result)
+    w_inf = exchange if result.electrons == 1 else result.w_inf
+    slope = w_inf_prime(result)
     limits = exchange, _second_order(mol, channels), w_inf
     energies: dict[str, Any] = {f.__name__: f(*limits) for f in (spl, lb)}
     energies |= {f.__name__: f(*limits, slope) for f in (isi, revisi, genisi, genisi2)}

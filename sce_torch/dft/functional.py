@@ -181,7 +181,8 @@ class SCEFunctional:
         density, charges = self._build(rho.clip(0), self._electrons(rho))
         last = self.result._solution if self.result and self.result.electrons == density.electrons else None
         if last is None or not last.problem.tuning.warm_start:
-            last, problem = None, first_problem(density, self._settings, 1)[1]
+            last = None
+            problem = first_problem(density, self._settings, 1)[1]
         else:
             problem = build_problem(density, self._settings, last.problem)
         solution = Solver(problem, self._settings, warm=last).run()
@@ -208,7 +209,8 @@ class SCEFunctional:
             InputError: If a density has the wrong shape, is negative or not finite, is over 0.1% from a
                 whole number of electrons, or puts over a quarter of an electron on one point of a 3D grid.
         """
-        values, size = as_array(rho, "The density"), len(self._weights)
+        values = as_array(rho, "The density")
+        size = len(self._weights)
         if values.shape[-1:] != (size,) or not values.size:
             raise InputError(f"The density must have the shape (..., {size}), not {values.shape}.")
         rho = rho.to(torch.float64) if isinstance(rho, Tensor) else torch.from_numpy(values)

@@ -13,7 +13,9 @@ class Hooks:
     """Each hook gets a dictionary with the names that PySCF's kernel gives its local variables."""
 
     def __init__(self, field: Any, model: MoleculeModel, dump_chk: bool) -> None:
-        self.field, self.model, self.dump_chk = field, model, bool(dump_chk and field.chkfile)
+        self.field = field
+        self.model = model
+        self.dump_chk = bool(dump_chk and field.chkfile)
         self.variables = {"mf": field, "mol": field.mol, "s1e": model.terms.overlap, "h1e": model.terms.core}
         self.variables |= {"conv_tol": field.conv_tol, "e_tot": np.inf, "dm": self._matrix()}
         self.variables["conv_tol_grad"] = field.conv_tol_grad or abs(field.conv_tol) ** 0.5
@@ -23,7 +25,9 @@ class Hooks:
         return matrices if self.field.mol.spin else matrices.sum(0)
 
     def _read_model(self) -> None:
-        model, before, matrix = self.model, self.variables, self._matrix()
+        model = self.model
+        before = self.variables
+        matrix = self._matrix()
         levels, orbitals, occupations = model.orbitals()
         dual = model.terms.overlap @ model.basis
         self.variables = before | {
@@ -46,7 +50,8 @@ class Hooks:
         self.field.pre_kernel(self.variables)
 
     def iterate(self, seconds: float | None) -> Iteration:
-        field, step = self.field, self.model.iterate(seconds)
+        field = self.field
+        step = self.model.iterate(seconds)
         field.cycles += 1
         lib.logger.info(
             field, "cycle= %d E= %.12g  residual= %.2g", field.cycles, step.total_energy, step.residual

@@ -18,7 +18,9 @@ GENISI_D = 3.5  # of the uniform gas's curve, in genISI and genISI2
 COUPLINGS = np.append(
     0, np.geomspace(1e-30, 1, 101)
 )  # panels in lambda: a stretched bond's curve falls at once
-SERIES_BELOW, SERIES_TERMS = 0.01, 8  # there a - ln(1 + a) cancels, and this many terms reach rounding
+# there a - ln(1 + a) cancels, and this many terms reach rounding
+SERIES_BELOW = 0.01
+SERIES_TERMS = 8
 
 
 def _depth(exchange: float, second_order: float, w_inf: float, w_inf_prime: float = 0.0) -> float:
@@ -60,7 +62,8 @@ def spl(exchange: float, second_order: float, w_inf: float) -> float:
 
 def _shape(z: float, second_order: float, w_inf_prime: float) -> tuple[float, float]:
     """t = 1 / k, and p = (sqrt(1 + Y) - 1) / k with Y = (2 k W' / z)^2."""
-    t, q = z / (-2 * second_order), 2 * w_inf_prime / z
+    t = z / (-2 * second_order)
+    q = 2 * w_inf_prime / z
     return t, q * q / (math.hypot(t, q) + t) if q else 0.0
 
 

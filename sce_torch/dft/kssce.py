@@ -42,6 +42,8 @@ def KSSCE(mol: Any, alpha: float = 0.0, gga: str = "pbe", **settings: Any) -> An
 
     field = (ROKSSCE if mol.spin else RKSSCE)(mol, xc=gga)
     check_argument("alpha", alpha)
-    field.alpha, field.settings, field.chkfile = alpha, checked_settings(settings), None
+    field.alpha = alpha
+    field.settings = checked_settings(settings)
+    field.chkfile = None
     field.check()
     return field

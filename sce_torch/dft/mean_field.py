@@ -48,7 +48,9 @@ class MixedField:
     _spin_occ: Array | None = None  # (2, n)
     _last: tuple[Array, Term] | None = None  # a total density matrix, and its SCE term
 
-    mol, mo_coeff, _numint = Guarded(DERIVATIVES), Guarded(DERIVATIVES), Guarded(FUNCTIONAL_READERS)
+    mol = Guarded(DERIVATIVES)
+    mo_coeff = Guarded(DERIVATIVES)
+    _numint = Guarded(FUNCTIONAL_READERS)
     Gradients = nuc_grad_method = Hessian = gen_response = newton = stability = refuse
     TDA = TDHF = TDDFT = TDDFTNoHybrid = CasidaTDDFT = dTDA = dRPA = refuse
 
@@ -63,7 +65,8 @@ class MixedField:
         check_honoured(self, ROKSSCE if isinstance(self, roks.ROKS) else RKSSCE)
 
     def _by_spin(self: Any, matrix: Any) -> Array:
-        matrix, size = as_array(matrix, "The density matrix"), self.mol.nao
+        matrix = as_array(matrix, "The density matrix")
+        size = self.mol.nao
         if matrix.shape not in ((size, size), (2, size, size)):
             raise InputError(f"The density matrix has shape {matrix.shape}, for {size} basis functions.")
         return matrix if matrix.ndim == 3 else np.multiply.outer(self.mol.nelec, matrix) / self.mol.nelectron
@@ -104,7 +107,8 @@ class MixedField:
             model = MoleculeModel(self, self.alpha, self.settings, start=self._start(dm0))
             hooks = Hooks(self, model, dump_chk)
             hooks.begin()
-            self.converged, self.cycles = False, 0
+            self.converged = False
+            self.cycles = 0
             steps = list(iterations(hooks.iterate, max(self.max_cycle, 1), clock))
             self._keep(model, clock)
             self.converged = steps[-1].converged
@@ -121,25 +125,31 @@ class MixedField:
 
     def _keep(self: Any, model: MoleculeModel, clock: Clock) -> None:
         solution = model.audit(allowance(clock, AUDIT_SHARE), self.alpha < 1)
-        now, (levels, orbitals, occupations) = model.latest, model.orbitals()
+        now = model.latest
+        (levels, orbitals, occupations) = model.orbitals()
         check_occupations(self, levels, orbitals, occupations.sum(0))
-        self.e_tot, self.residual = now.energy, now.residual
+        self.e_tot = now.energy
+        self.residual = now.residual
         self.e_bracket = model.energy_bracket(solution, clock)
-        self.mo_energy, self.mo_coeff = levels, orbitals
-        self.mo_occ, self._spin_occ = occupations.sum(0), occupations
+        self.mo_energy = levels
+        self.mo_coeff = orbitals
+        self.mo_occ = occupations.sum(0)
+        self._spin_occ = occupations
         self.alpha_slope = self.sce = self.vee_sce = self._last = None
         self.scf_summary["nuc"] = self.energy_nuc()
         self.scf_summary["e2"] = self.e_tot - self.scf_summary["nuc"] - self.scf_summary["e1"]
         if solution is not None:
             self.sce = Result(solution, summarise(solution, solution.problem.density.hartree_energy()))
-            self.vee_sce, self.alpha_slope = now.sce.energy, model.alpha_slope
+            self.vee_sce = now.sce.energy
+            self.alpha_slope = model.alpha_slope
             self._last = model.matrices().sum(0), now.sce
             caveat = "; with a GGA's share, the lower end is an estimate" if self.alpha else ""
             logger.note(self, "KS-SCE energy within [%.9g, %.9g]%s", *self.e_bracket, caveat)
 
     def _warn_if_short(self: Any, model: MoleculeModel) -> None:
         """Say if the loop stopped early, or if the potential's noise kept it from a stated threshold."""
-        now, unmet = model.latest, []
+        now = model.latest
+        unmet = []
         if self.conv_tol < min(hf.SCF.conv_tol, now.residual):
             unmet.append(f"conv_tol (the residual is {now.residual:.1e})")
         if self.conv_tol_grad and self.conv_tol_grad < now.gradient:
@@ -181,8 +191,10 @@ class MixedField:
             refuse()
         if mol is not None and mol is not self.mol and not _same_molecule(mol, self.mol):
             raise InputError("get_veff takes the mean field's own molecule; for another, call reset(mol).")
-        terms, matrices = Terms(self), self._by_spin(self.make_rdm1() if dm is None else dm)
-        (energy, matrix), total = terms.gga(matrices), matrices.sum(0)
+        terms = Terms(self)
+        matrices = self._by_spin(self.make_rdm1() if dm is None else dm)
+        (energy, matrix) = terms.gga(matrices)
+        total = matrices.sum(0)
         if self.alpha < 1:
             if self._last is None or not np.allclose(self._last[0], total, rtol=0, atol=SAME_MATRIX):
                 result = solve(terms.density(matrices), **self.settings.model_dump(exclude={"trainer"}))

@@ -72,7 +72,8 @@ def _check_methods(field: Any, plain: type) -> None:
 
 
 def _check_attributes(field: Any) -> None:
-    mol, own = field.mol, vars(field)
+    mol = field.mol
+    own = vars(field)
     for name, advice in FOREIGN.items():
         if inspect.getattr_static(field, name, None):
             raise Unsupported(f"KSSCE cannot honour {name}: {advice}.")

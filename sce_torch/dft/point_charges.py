@@ -10,7 +10,9 @@ from sce_torch.arrays import Array
 from sce_torch.densities.spatial import Spatial
 from sce_torch.densities.stratify import stratify
 
-FIRST_REACH, LAST_REACH = 8, 256  # neighbours that absorb a negative charge: few, so that it stays local
+# neighbours that absorb a negative charge: few, so that it stays local
+FIRST_REACH = 8
+LAST_REACH = 256
 LEAST_CHARGE = 1e-14  # electrons; points with less are left out, as they change no sum
 BALL = 16  # sites that an estimate of rho averages over, enough to smooth a shell's uneven weights
 PAIRS = 2**22  # distances held in memory at once
@@ -18,13 +20,15 @@ PAIRS = 2**22  # distances held in memory at once
 
 def cancel_negative(points: Array, charges: Array) -> Array:
     """Let the nearest positive charges absorb the negative ones, which some Lebedev rules give."""
-    charges, reach = charges.copy(), FIRST_REACH
+    charges = charges.copy()
+    reach = FIRST_REACH
     while (negative := np.flatnonzero(charges < 0)).size:
         positive = np.flatnonzero(charges > 0)
         ranks = np.arange(min(reach, len(positive))) + 1
         near = positive[KDTree(points[positive]).query(points[negative], ranks)[1]]
         moved = charges[negative, None] * (charges[near] / charges[near].sum(1, keepdims=True))
-        charges[negative], reach = 0.0, min(2 * reach, LAST_REACH)
+        charges[negative] = 0.0
+        reach = min(2 * reach, LAST_REACH)
         np.add.at(charges, near, moved)
     return charges
 
@@ -36,7 +40,8 @@ class PointCharges(Spatial):
 
     def __init__(self, points: Array, charges: Array, centres: Array) -> None:
         self.electrons_found = float(charges.sum())
-        self.electrons, self.centres = round(self.electrons_found), centres
+        self.electrons = round(self.electrons_found)
+        self.centres = centres
         held = charges > LEAST_CHARGE
         self._rule = points[held], charges[held] / charges[held].sum()
 

@@ -41,17 +41,20 @@ def _apart(matrix: Tensor, sizes: list[int], dim: int) -> tuple[Tensor, Tensor]:
 
 def _frequencies(solution: Solution, x: Array) -> Tensor:
     """The sum (M,) for each of the configurations (M, n, dim), in the solver's frame."""
-    problem, (_, n, dim) = solution.problem, x.shape
+    problem = solution.problem
+    (_, n, dim) = x.shape
     labels = np.zeros(x.shape[:2], int)
     if isinstance(problem, SpaceProblem):
         labels = problem.fragment_of(x.reshape(-1, dim)).reshape(labels.shape)
         x = np.take_along_axis(x, labels.argsort(1, kind="stable")[..., None], 1)
     matrix = hessian(problem.interaction, solution.potential, problem.tensor(x))
-    squares, flat = torch.linalg.eigvalsh(matrix), problem.flat_modes(n)
+    squares = torch.linalg.eigvalsh(matrix)
+    flat = problem.flat_modes(n)
     sums = squares[:, flat:].clamp_min(0).sqrt().sum(1)
     kinds, kind = np.unique(np.sort(labels, 1), axis=0, return_inverse=True)
     for k, members in enumerate(kinds):
-        rows, counts = torch.from_numpy(kind.ravel() == k), np.unique(members, return_counts=True)[1]
+        rows = torch.from_numpy(kind.ravel() == k)
+        counts = np.unique(members, return_counts=True)[1]
         if len(counts) > 1:
             own, joint = _apart(matrix[rows], list(dim * counts), dim)
             # The root makes much of little: an error of v's curvature would swamp frequencies this low.
@@ -63,7 +66,8 @@ def _frequencies(solution: Solution, x: Array) -> Tensor:
 @torch.inference_mode(False)
 def _mean_frequency(solution: Solution) -> float:
     """The plan's mean of the sum of the frequencies, in hartree."""
-    problem, total = solution.problem, 0.0
+    problem = solution.problem
+    total = 0.0
     plan = solution.plan.thinned(MOST_POINTS) if isinstance(problem, SpaceProblem) else solution.plan
     for rows, group in problem.count.groups(plan.x):
         if (n := group.shape[1]) > 1:

@@ -8,14 +8,19 @@ from sce_torch.arrays import Array
 from sce_torch.densities.rules import gauss_panels
 from sce_torch.geometry.profile import ProfileProblem
 
-PANELS, KNOTS, PARTS, ORDER = 1024, 128, 8, 2  # of the density; of v's knots, and their cuts; Gauss points
+# of the density; of v's knots, and their cuts; Gauss points
+PANELS = 1024
+KNOTS = 128
+PARTS = 8
+ORDER = 2
 EDGE = 1e-15  # quantiles stay this far inside (0, 1)
 TAILS = 0.1 ** np.arange(2, 13, 0.125)  # shares at each end: a partner runs through the tail within them
 
 
 class Exact:
     def __init__(self, problem: ProfileProblem) -> None:
-        self.problem, density = problem, problem.density
+        self.problem = problem
+        density = problem.density
         own = np.union1d(problem.coordinate(density.edges(PANELS)), problem.fine_knots(KNOTS, PARTS))
         # The force changes fast wherever a partner moves fast, so the partners' places are knots too.
         shares = np.concatenate([density.cdf(density.edges(PANELS // 4)), TAILS, 1 - TAILS])
@@ -34,10 +39,12 @@ class Exact:
         """S at coordinates (M,), and the slope of v. In a sphere or a disc the partner is opposite."""
         partners = self.problem.comotion_coordinates(x, EDGE)[:, 1:]
         offset = torch.from_numpy(x[:, None] + (partners if self.problem.even else -partners))
-        w, distance = self.problem.interaction, offset.abs().clamp_min(EDGE)
+        w = self.problem.interaction
+        distance = offset.abs().clamp_min(EDGE)
         return w(distance).sum(1).numpy(), (w.derivative(distance) * offset.sign()).sum(1).numpy()
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         x = self.problem.coordinates_of(points)
-        repulsion, inside = self._pairs(x)[0], x.clip(self.knots[0], self.knots[-1])
+        repulsion = self._pairs(x)[0]
+        inside = x.clip(self.knots[0], self.knots[-1])
         return np.where(x == inside, self.v(inside), repulsion), repulsion

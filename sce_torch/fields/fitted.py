@@ -23,8 +23,13 @@ from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import CHUNK, to_numpy
 from sce_torch.solver.state import Solution
 
-KNOTS, UNITS = 96, 160  # of the functions: along one coordinate, and otherwise
-FAR_NODES, FAR_ROUNDS, FAR_MASS = 1024, 16, 1e-4  # the last is their share of the weight
+# of the functions: along one coordinate, and otherwise
+KNOTS = 96
+UNITS = 160
+# the last is their share of the weight
+FAR_NODES = 1024
+FAR_ROUNDS = 16
+FAR_MASS = 1e-4
 FARTHEST = 8  # of those, whose least slack is that at infinity
 THIN = 3e-4  # of the electrons lie where the fit to the far nodes takes over
 FARTHEST_WEIGHT = 1e4  # in that fit a node's weight grows as r^2, up to this
@@ -48,17 +53,21 @@ def _solved(sums: Tensor) -> Tensor:
 
 class Fitted:
     def __init__(self, solution: Solution) -> None:
-        problem, plan, rng = solution.problem, solution.plan, np.random.default_rng(0)
+        problem = solution.problem
+        plan = solution.plan
+        rng = np.random.default_rng(0)
         if isinstance(problem, SpaceProblem):
             plan = plan.thinned(MOST_POINTS)
             solution = replace(solution, plan=plan)
-        self.problem, self.potential = problem, solution.potential
+        self.problem = problem
+        self.potential = solution.potential
         form = GridConfig(kind="grid", knots=KNOTS) if problem.profile else NeuralConfig(width=UNITS)
         self.bases = [build_potential(problem, form, rng)]
         if problem.profile is None and self.potential.kind == "neural":  # its units know the shells
             self.bases.append(self.potential.unsplined)
         far, self.shift = self._outside(solution, rng)
-        inside, outside = self._sums(self._inside(plan.x, plan.weights)), self._sums(far)
+        inside = self._sums(self._inside(plan.x, plan.weights))
+        outside = self._sums(far)
         self.inner = self.outer = _solved(inside + FAR_MASS * outside)
         self.thin = 1e-300
         self.scale = 1.0
@@ -83,15 +92,18 @@ class Fitted:
         With the right constant an electron can leave at no cost, so the slack is everywhere what it is at
         infinity. Outside the density v can be set to give just that.
         """
-        problem, potential = self.problem, self.potential
+        problem = self.problem
+        potential = self.potential
         nodes = problem.far_nodes(FAR_NODES, rng)
         search = PinnedSearch(problem, build_adversary("auto", problem, potential), nodes, solution.pool, rng)
         for _ in range(FAR_ROUNDS):
             search.restart()
         x = search.polish()[0]
-        slack, y = exact_slack(problem, potential, x), problem.tensor(x)
+        slack = exact_slack(problem, potential, x)
+        y = problem.tensor(x)
         infinity = slack[np.linalg.norm(nodes, axis=1).argsort()[-FARTHEST:]].min()
-        plan, bracket = solution.plan, solution.bracket
+        plan = solution.plan
+        bracket = solution.bracket
         full = np.average(
             exact_slack(problem, potential, plan.x), weights=plan.weights * ~problem.count.short(plan.x)
         )
@@ -101,7 +113,8 @@ class Fitted:
         return far, float(full - (bracket.upper - bracket.estimate) - infinity)
 
     def _inside(self, x: Array, weights: Array) -> Sample:
-        problem, parts = self.problem, []
+        problem = self.problem
+        parts = []
         for k in range(problem.electrons):
             present = ~problem.count.absent(x[:, k])
             y = problem.tensor(np.roll(x[present], -k, 1))
@@ -122,7 +135,8 @@ class Fitted:
         return sums
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        x, both = self.problem.tensor(points), torch.cat([self.inner, self.outer], 1)
+        x = self.problem.tensor(points)
+        both = torch.cat([self.inner, self.outer], 1)
         inner, outer = torch.cat([self._features(part) @ both for part in x.split(CHUNK)]).chunk(2, 1)
         share = self.problem.tensor(self.thin / (self.thin + self._density(points)))[:, None]
         v, repulsion = to_numpy(self.potential.values(x)[:, None] + inner.lerp(outer, share)).T

@@ -120,7 +120,8 @@ class Swarm(NamedTuple):
 
     @classmethod
     def at_rest(cls, x: Array, potential: Splined, target: Any) -> "Swarm":
-        learnt, x = potential.coefficients().astype(np.float32), x.astype(np.float32)
+        learnt = potential.coefficients().astype(np.float32)
+        x = x.astype(np.float32)
         speed = np.zeros((*x.shape[:2], 4), np.float32)
         speed[..., 3] = 1  # twice as heavy at first, since a new grid gives v a jolt
         return cls(x, speed, np.zeros(len(x)), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0)
@@ -132,11 +133,18 @@ class Dynamics:
     def __init__(
         self, problem: SpaceProblem, potential: Splined, swarm: Swarm, cooling: Cooling, ranks: Ranks
     ) -> None:
-        self.problem, self.cooling, self.ranks, self.start = problem, cooling, ranks, swarm
+        self.problem = problem
+        self.cooling = cooling
+        self.ranks = ranks
+        self.start = swarm
         self.penalty = Penalty(potential.grid)
         self.reach = float(potential.radii[0])
-        self.learnt, self.push, self.mean = swarm.learnt.copy(), swarm.push.copy(), swarm.mean.copy()
-        self.gains, self.steps, self.averaged = swarm.gains, swarm.steps, swarm.averaged
+        self.learnt = swarm.learnt.copy()
+        self.push = swarm.push.copy()
+        self.mean = swarm.mean.copy()
+        self.gains = swarm.gains
+        self.steps = swarm.steps
+        self.averaged = swarm.averaged
         field = potential.field(problem, frames=1)
         self.field = field._replace(spline=field.spline._replace(coefficients=self.learnt - self.push))
         absent = problem.count.absent(swarm.x[:, -1])
@@ -184,17 +192,20 @@ class Dynamics:
 
     def cost(self) -> float:
         """That of the configurations before the last step, to first order in the error of their density."""
-        coefficients, count = self.field.spline.coefficients, len(self.start.x)
+        coefficients = self.field.spline.coefficients
+        count = len(self.start.x)
         spline = float(np.vdot(coefficients.astype(float), self.target))
         return (self.ranks.total(self.blocks.slack.sum()) + spline) / count + self.outer
 
     def _moved(self, motion: dynamics.Motion, kinds: int, rng: np.random.Generator) -> Any:
         """Move the electrons; returns their moments, and those of 1 / mass if `kinds` is 2."""
         draws = rng.integers(NOISE_ROWS, size=len(self.blocks.x))
-        pair, n = self.problem.interaction._compiled(), self.problem.electrons
+        pair = self.problem.interaction._compiled()
+        n = self.problem.electrons
 
         def work(k: int) -> None:
-            part, sums = self.parts[k], self.sums[k, :kinds]
+            part = self.parts[k]
+            sums = self.sums[k, :kinds]
             sums.fill(0)
             blocks = dynamics.Blocks(*(array[part] for array in self.blocks))
             field = with_scratch(self.field)
@@ -226,7 +237,8 @@ class Dynamics:
 
     def step(self, done: float, key: tuple[int, ...]) -> None:
         """One step, when the share `done` of the cooling is over."""
-        cooling, interaction = self.cooling, self.problem.interaction
+        cooling = self.cooling
+        interaction = self.problem.interaction
         settled = done >= 1 - cooling.settled
         keep = cooling.settling if settled else cooling.keep
         heat = cooling.temperature(done) * self.problem.hole_energy

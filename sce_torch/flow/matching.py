@@ -49,7 +49,8 @@ class Match(NamedTuple):
     def first(
         cls, problem: SpaceProblem, x: Any, mending: Mending, ranks: Ranks, key: tuple[int, ...]
     ) -> "Match":
-        flat, symmetry = x.reshape(-1, problem.dim), problem.symmetry
+        flat = x.reshape(-1, problem.dim)
+        symmetry = problem.symmetry
         present = np.flatnonzero(~problem.count.absent(flat))
         points = even_sample(problem, len(present), mending.surplus, ranks, key)
         folded = in_parts(symmetry.fold, flat[present].astype(float))
@@ -91,8 +92,10 @@ class Mender:
 
     def configurations(self) -> Array:
         """The plan (K, N, dim). The kernels round; here each electron gets its exact point."""
-        x, slot = self.start.x, self.deal.slot
-        flat, frames = x.reshape(-1, x.shape[-1]), self.problem.symmetry.frames
+        x = self.start.x
+        slot = self.deal.slot
+        flat = x.reshape(-1, x.shape[-1])
+        frames = self.problem.symmetry.frames
         exact = np.full(flat.shape, ABSENT)
         exact[slot] = in_parts(
             lambda near, points: np.einsum("kji,kj->ki", frames(near.astype(float)), points),
@@ -103,7 +106,8 @@ class Mender:
 
     def _swept(self, rows: Indices, temperature: float, key: tuple[int, ...]) -> tuple[Any, Any, Any]:
         """One cell's points, with their new slots and strides. No other worker touches those."""
-        rng, deal = np.random.default_rng(key), self.deal
+        rng = np.random.default_rng(key)
+        deal = self.deal
         order = rows[random_order(self.chart[rows], rng)].astype(np.int32)
         deal = deal._replace(x=deal.x.copy()) if self.workers > 1 else deal
         work = swaps.workspace(len(self.start.x))
@@ -114,7 +118,8 @@ class Mender:
 
     def step(self, done: float, key: tuple[int, ...]) -> None:
         """One round, when the share `done` of the mending is over."""
-        problem, key = self.problem, (*key, self.rounds)
+        problem = self.problem
+        key = (*key, self.rounds)
         heat = self.mending.heat * 0.1**done * problem.hole_energy * spacing_of(problem, len(self.start.x))
         rng = np.random.default_rng(key)
         turn = np.linalg.qr(rng.standard_normal((self.chart.shape[1],) * 2))[0]

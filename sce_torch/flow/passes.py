@@ -52,10 +52,12 @@ def resized(problem: SpaceProblem, x: Array, count: int, rng: np.random.Generato
 
     How many lack one is rounded at random, so that their density is rho on average.
     """
-    absent, short = problem.count.absent(x), problem.count.short(x)
+    absent = problem.count.absent(x)
+    short = problem.count.short(x)
     if short.any():
         x = np.take_along_axis(x, absent.argsort(1, kind="stable")[..., None], 1)
-    lacking, parts = int(count * problem.count.vacancy + rng.random()), []
+    lacking = int(count * problem.count.vacancy + rng.random())
+    parts = []
     for rows, size in (short, lacking), (~short, count - lacking):
         parts.append(x[np.resize(rng.permutation(np.flatnonzero(rows) if rows.any() else len(x)), size)])
     parts[0][:, -1] = ABSENT
@@ -125,7 +127,9 @@ class Runner:
         return Dynamics(self.problem, self._potential, swarm, self.stages[self.now.stage].cooling, self.ranks)
 
     def _begin_stage(self) -> None:
-        problem, now, key = self.problem, self.now, (*self.key, 1 + self.now.stage)
+        problem = self.problem
+        now = self.now
+        key = (*self.key, 1 + self.now.stage)
         assert now.x is not None
         if now.stage == len(self.stages):
             vars(self).pop("_targets", None)
@@ -133,7 +137,8 @@ class Runner:
             self.now = replace(now, x=None)
             self.worker = Mender(problem, match, self.recipe.mending, self.ranks)
             return
-        stage, spacing = self.stages[now.stage], self.recipe.spacing
+        stage = self.stages[now.stage]
+        spacing = self.recipe.spacing
         grid = spacing.grid(problem, stage.cells)
         potential = Splined.around(now.potential, grid, spacing.radii(problem))
         if now.stage == 0:
@@ -143,7 +148,9 @@ class Runner:
         self.worker = self._dynamics(Swarm.at_rest(x, self._potential, moments_of(grid, *self._targets)))
 
     def _end_stage(self) -> None:
-        problem, now, worker = self.problem, self.now, self.worker
+        problem = self.problem
+        now = self.now
+        worker = self.worker
         self.worker = None
         if isinstance(worker, Mender):
             guess = flow_estimate(now.costs, now.spread)
@@ -155,7 +162,8 @@ class Runner:
         swarm = worker.swarm()
         if not np.isfinite(swarm.mean).all():
             raise FloatingPointError("the flow gave a NaN")
-        potential, x = self._potential.with_spline(swarm.mean), swarm.x.astype(float)
+        potential = self._potential.with_spline(swarm.mean)
+        x = swarm.x.astype(float)
         x[problem.count.absent(x)] = ABSENT
         found = price(problem, potential, x, self.ranks, PRICED)
         self.cost = found.cost
@@ -171,14 +179,17 @@ class Runner:
 
     def advance(self, haste: float = 1.0) -> None:
         """Begin a stage, or take some of its steps. With `haste`, each counts as that many."""
-        worker, now = self.worker, self.now
+        worker = self.worker
+        now = self.now
         if worker is None:
             return self._begin_stage()
         if isinstance(worker, Dynamics):
             stage = self.stages[now.stage]
-            steps, batch = stage.steps, math.ceil(STEP_WORK / self.recipe.step_work(self.problem, stage))
+            steps = stage.steps
+            batch = math.ceil(STEP_WORK / self.recipe.step_work(self.problem, stage))
         else:
-            steps, batch = self.rounds, 1
+            steps = self.rounds
+            batch = 1
         done = now.done
         while batch and done < 1:
             # A step stands for the middle of its share, and the last one always settles.

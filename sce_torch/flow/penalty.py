@@ -23,16 +23,19 @@ class Banded(NamedTuple):
     @classmethod
     def of(cls, matrix: Array) -> "Banded":
         held = np.abs(matrix) > ROUND_OFF
-        firsts, ends = held.argmax(1), held.shape[1] - held[:, ::-1].argmax(1)
+        firsts = held.argmax(1)
+        ends = held.shape[1] - held[:, ::-1].argmax(1)
         width = (ends - firsts)[held.any(1)].max()
         firsts = np.minimum(firsts, held.shape[1] - width)
         weights = np.take_along_axis(matrix * held, firsts[:, None] + np.arange(width), 1)
         return cls(firsts, weights.astype(np.float32))
 
     def __call__(self, source: Any, axis: int) -> Any:
-        before, after = source.shape[:axis], source.shape[axis + 1 :]
+        before = source.shape[:axis]
+        after = source.shape[axis + 1 :]
         target = np.empty((*before, len(self.firsts), *after), np.float32)
-        outer, inner = int(np.prod(before)), int(np.prod(after))
+        outer = int(np.prod(before))
+        inner = int(np.prod(after))
         along(*self, source.reshape(outer, -1, inner), target.reshape(outer, -1, inner))
         return target
 
@@ -42,7 +45,8 @@ class Penalty:
         self.grids = [grid]
         while (coarser := self.grids[-1].coarser()).shape != self.grids[-1].shape:
             self.grids.append(coarser)
-        self._ups, self._downs = [], []
+        self._ups = []
+        self._downs = []
         for fine, coarse in zip(self.grids, self.grids[1:]):
             maps = [mine.from_axis(theirs) for mine, theirs in zip(fine.axes, coarse.axes)]
             if fine is grid:  # the coarser levels hold only their free coefficients

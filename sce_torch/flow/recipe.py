@@ -110,7 +110,8 @@ class Recipe:
 
     def sizing(self, problem: SpaceProblem, work: float, count: int) -> Sizing:
         """For a pass of this much work, which ends with `count` configurations."""
-        n, least = problem.electrons, self.work_for(problem, count)
+        n = problem.electrons
+        least = self.work_for(problem, count)
         spare = max(work - least, 0.0)  # where memory limits the plan
         more = min(int(spare / 2 / self.round_work(problem, count)), self.rounds[1] - self.rounds[0])
         cooling = (1 - self._plan_share(problem)) * least + spare - more * self.round_work(problem, count)

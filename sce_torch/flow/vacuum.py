@@ -70,7 +70,9 @@ class Seal:
         self, problem: SpaceProblem, choices: list[Splined], x: Array, ranks: Ranks, rng: np.random.Generator
     ) -> Splined:
         """The choice with the highest bound, by a short search whose finds all of them share."""
-        nodes, pool, finds = problem.nodes(self.nodes, rng)[0][ranks.share], x[: 8 * self.nodes], []
+        nodes = problem.nodes(self.nodes, rng)[0][ranks.share]
+        pool = x[: 8 * self.nodes]
+        finds = []
         for potential in choices:
             set_price(problem, potential, pool)
             search = PinnedSearch(problem, build_adversary("auto", problem, potential), nodes, pool, rng)
@@ -96,7 +98,8 @@ class Seal:
         rng: np.random.Generator,
     ) -> tuple[Array, Array]:
         """The coefficients with a step where this share of rho is left, and rho at the grid's peaks."""
-        grid, vacuum = potential.grid, float(problem.density_quantiles(share)) + 1e-100
+        grid = potential.grid
+        vacuum = float(problem.density_quantiles(share)) + 1e-100
         rho = grid.at_peaks(lambda points: problem.density(problem.outward(points[:, : problem.dim])))
         # The step keeps a cell's distance, so that a sharp edge of rho lies inside it.
         step = grid.tied(1 - 1 / (1 + (maximum_filter(rho, 3, mode="nearest") / vacuum) ** 2))
@@ -115,10 +118,8 @@ class Seal:
         self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
     ) -> Splined:
         """The flow's potential, ready for an audit. x holds the configurations of its plan."""
-        rng, share = (
-            np.random.default_rng(key),
-            min(self.outside / (len(x) * problem.count.mean), self.tails / 2),
-        )
+        rng = np.random.default_rng(key)
+        share = min(self.outside / (len(x) * problem.count.mean), self.tails / 2)
         stepped, rho = self._stepped(problem, potential, x, share, ranks, rng)
         vacuum, thin = problem.density_quantiles([share, self.tails]) + 1e-100
         slope = potential.grid.tied(np.log1p(rho / vacuum) - np.log1p(rho / thin)) * problem.hole_energy

@@ -32,7 +32,8 @@ def _assemble(
     centres, types = (
         whole_numbers(p, f"The primitives' centres and types in {name}") for p in primitives[:2]
     )
-    exponents, count = primitives[2], len(centres)
+    exponents = primitives[2]
+    count = len(centres)
     if count > limits.BASIS_FUNCTIONS or len(occupations) > 2 * limits.BASIS_FUNCTIONS:
         raise InputError(f"{name} is above the limit of {limits.BASIS_FUNCTIONS} primitives or orbitals.")
     if not 0 < count == len(types) == len(exponents) or not 0 < len(coefficients) == count * len(occupations):
@@ -42,12 +43,16 @@ def _assemble(
     if max(np.abs(coefficients).max(), np.abs(occupations).max()) > 1e30:
         raise InputError(f"{name} has a coefficient or an occupation that is far too large.")
     starts: dict[tuple[int, int, float], int] = {}
-    slots, norms, size = [], [], 0
+    slots = []
+    norms = []
+    size = 0
     for centre, kind, exponent in zip(centres, types, exponents):
         momentum = sum(_TYPES[kind - 1])
-        powers, shell = cartesian_powers(momentum), (centre - 1, momentum, exponent)
+        powers = cartesian_powers(momentum)
+        shell = (centre - 1, momentum, exponent)
         if shell not in starts:
-            starts[shell], size = size, size + len(powers)
+            starts[shell] = size
+            size = size + len(powers)
         slots.append(starts[shell] + powers.index(_TYPES[kind - 1]))
         norms.append(exponent ** (momentum / 2 + 0.75))  # keeps the matrix well scaled
     basis = Basis(
@@ -81,7 +86,8 @@ def parse_wfx(text: str, name: str) -> Wavefunction:
             raise InputError(f"{name} is truncated or damaged: it has no whole section <{tag}>.")
         return numbers(sections[key], f"<{tag}> in {name}")
 
-    positions, charges = section("Nuclear Cartesian Coordinates"), section("Nuclear Charges")
+    positions = section("Nuclear Cartesian Coordinates")
+    charges = section("Nuclear Charges")
     elements = np.array([_element(label) for label in sections.get("nuclearnames", "").split()], dtype=float)
     if "atomicnumbers" in sections:  # with a pseudopotential, some programs write the reduced charge here
         stated = section("Atomic Numbers")

@@ -82,7 +82,9 @@ class Basis:
     @classmethod
     def from_libcint(cls, atomic_numbers: Any, atm: Any, bas: Any, env: Any, cartesian: bool) -> Self:
         """From the `_atm`, `_bas` and `_env` arrays of a PySCF molecule."""
-        atm, bas, env = whole_numbers(atm, "_atm"), whole_numbers(bas, "_bas"), as_array(env, "_env")
+        atm = whole_numbers(atm, "_atm")
+        bas = whole_numbers(bas, "_bas")
+        env = as_array(env, "_env")
         if atm.shape[1:] != (6,) or bas.shape[1:] != (8,) or env.ndim != 1 or not len(atm) * len(bas):
             raise InputError("The molecule has no atoms or no basis set.")
         if max(len(atm), len(bas), (bas[:, 2] * bas[:, 3]).max()) > limits.BASIS_FUNCTIONS:
@@ -109,15 +111,20 @@ class Basis:
         parts = [np.zeros(gto.PTR_ENV_START), self.positions.ravel(), self.exponents, self.coefficients]
         starts = np.cumsum([len(part) for part in parts])
         atm = np.zeros((len(self.positions), gto.ATM_SLOTS), np.int32)
-        atm[:, gto.CHARGE_OF], atm[:, gto.NUC_MOD_OF] = self.atomic_numbers, gto.NUC_POINT
+        atm[:, gto.CHARGE_OF] = self.atomic_numbers
+        atm[:, gto.NUC_MOD_OF] = gto.NUC_POINT
         atm[:, gto.PTR_COORD] = starts[0] + 3 * np.arange(len(atm))
         bas = np.zeros((len(self.shells), gto.BAS_SLOTS), np.int32)
         bas[:, :4] = self.shells
         bas[:, gto.PTR_EXP] = starts[1] + primitives.cumsum() - primitives
         bas[:, gto.PTR_COEFF] = starts[2] + (primitives * functions).cumsum() - primitives * functions
         mol = gto.Mole()
-        mol._atm, mol._bas, mol._env, mol._built = atm, bas, np.concatenate(parts), True
-        mol.cart, mol.verbose = self.cartesian, 0
+        mol._atm = atm
+        mol._bas = bas
+        mol._env = np.concatenate(parts)
+        mol._built = True
+        mol.cart = self.cartesian
+        mol.verbose = 0
         return mol
 
 

@@ -30,14 +30,18 @@ def translations(lattice: Array, reach: int = 1) -> Array:
 
 def unwrapped(positions: Array, lattice: Array) -> Array:
     """The images (A, 3) of the atoms that form one cluster: a minimum spanning tree, by Prim's method."""
-    shifts, inverse = translations(lattice, 2), np.linalg.pinv(lattice)
-    placed, cost = positions.copy(), np.full(len(positions), np.inf)
-    waiting, atom = np.arange(len(positions)) > 0, 0
+    shifts = translations(lattice, 2)
+    inverse = np.linalg.pinv(lattice)
+    placed = positions.copy()
+    cost = np.full(len(positions), np.inf)
+    waiting = np.arange(len(positions)) > 0
+    atom = 0
     while waiting.any():
         written = positions - positions[atom]
         images = (written - np.round(written @ inverse) @ lattice)[:, None] + shifts
         nearest = images[np.arange(len(images)), np.linalg.norm(images, axis=-1).argmin(1)]
-        direct, across = np.linalg.norm(written, axis=1), np.linalg.norm(nearest, axis=1) / NEARER
+        direct = np.linalg.norm(written, axis=1)
+        across = np.linalg.norm(nearest, axis=1) / NEARER
         better = waiting & (np.minimum(direct, across) < cost)
         placed[better] = (placed[atom] + np.where((across < direct)[:, None], nearest, written))[better]
         cost[better] = np.minimum(direct, across)[better]

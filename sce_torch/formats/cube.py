@@ -36,7 +36,9 @@ def parse_cube(text: str, name: str) -> Cube:
         while line < 3 or not words.strip():
             if (end := text.find("\n", position)) < 0:
                 raise InputError(f"{name} is truncated: it ends before {what}.")
-            words, position, line = text[position:end], end + 1, line + 1
+            words = text[position:end]
+            position = end + 1
+            line = line + 1
         values = numbers(words, f"Line {line} of {name}")
         if len(values) not in lengths or values[0] % 1 or np.abs(values).max() > 1e9:
             raise InputError(f"Line {line} of {name} should hold {what}, not {words.strip()[:60]!r}.")
@@ -46,7 +48,8 @@ def parse_cube(text: str, name: str) -> Cube:
     if first[0] < 0:
         raise InputError(f"{name} holds an orbital, not a density (its atom count is negative).")
     grid = np.array([row("a voxel count and its step", 4) for _ in range(3)])
-    shape, fields = [abs(int(count)) for count in grid[:, 0]], max(int(first[4:].sum()), 1)
+    shape = [abs(int(count)) for count in grid[:, 0]]
+    fields = max(int(first[4:].sum()), 1)
     size = shape[0] * shape[1] * shape[2]
     if first[0] > limits.CENTRES:
         raise InputError(f"{name} has {first[0]:.0f} atoms, above the limit of {limits.CENTRES}.")

@@ -54,8 +54,10 @@ def _shells(records: Records) -> list[Shell]:
     def integers(label: str) -> Indices:
         return whole_numbers(records.before(label), f"'{label}' in {records.name}")
 
-    kinds, lengths = integers("Shell types"), integers("Number of primitives per shell")
-    atoms, exponents = integers("Shell to atom map") - 1, records.before("Primitive exponents")
+    kinds = integers("Shell types")
+    lengths = integers("Number of primitives per shell")
+    atoms = integers("Shell to atom map") - 1
+    exponents = records.before("Primitive exponents")
     first = records.before("Contraction coefficients")
     second = records.before("P(S=P) Contraction coefficients") if -1 in kinds else first
     if not (
@@ -77,12 +79,14 @@ def _orbitals(records: Records, size: int, alpha: int, beta: int) -> list[_Orbit
     unrestricted = "Beta MO coefficients" in records or "Beta Orbital Energies" in records
     sets = []
     for spin, electrons in (("Alpha", alpha), ("Beta", beta))[: (_ORBITALS in records) + unrestricted]:
-        values, label = records.last(f"{spin} MO coefficients"), f"{spin} Orbital Energies"
+        values = records.last(f"{spin} MO coefficients")
+        label = f"{spin} Orbital Energies"
         energies = records.last(label) if label in records else np.zeros(len(values) // size)
         count = len(energies)
         if not count or len(values) not in (count * size, 2 * count * size, 4 * count * size):
             raise InputError(f"{records.name} is damaged: its orbitals do not belong to its basis set.")
-        coefficients, rank = values.reshape(count, size, -1).T, np.arange(count)
+        coefficients = values.reshape(count, size, -1).T
+        rank = np.arange(count)
         if len(coefficients) == 4 or (len(coefficients) == 2 and count > size):
             return [_Orbitals(coefficients, energies, (rank < alpha + beta).astype(float))]
         filled = 1.0 * (rank < electrons) + (0 if unrestricted else rank < beta)
@@ -97,7 +101,8 @@ def _fitting_basis(
 
     An optimisation may store many geometries. The orbitals' own is the one that makes them orthonormal.
     """
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     for coordinates in records.nearest("Current cartesian coordinates"):
         if len(coordinates) != 3 * len(elements):
             continue
@@ -109,7 +114,8 @@ def _fitting_basis(
             errors = (orthonormality_error(s.coefficients[..., s.occupations > 0], scaled) for s in sets)
             error = max(errors, default=0)
             if best is None or error < least / 2:  # else the earlier, likelier reading stays
-                best, least = (basis, transform.multiply(scale).tocsr(), scaled, remarks), error
+                best = (basis, transform.multiply(scale).tocsr(), scaled, remarks)
+                least = error
             if least < ORTHONORMAL:
                 return best
     if best is None:
@@ -162,7 +168,8 @@ def _density(
     records: Records, sets: list[_Orbitals], overlap: Array, electrons: int
 ) -> tuple[Array, str, str]:
     """The best density of the file, its source, and a remark or ""."""
-    name, job = records.name, records.job
+    name = records.name
+    job = records.job
     methods = [m[1] for label in records.current if (m := re.fullmatch("total (.+) density", label))]
     for method in sorted(methods, key=lambda method: _RANKS.get(method, 0))[::-1]:
         if _NO_STATE.search(method):
@@ -201,7 +208,8 @@ def _wavefunction(records: Records, lattice: Array | None) -> Wavefunction:
 
 def parse_fchk(text: str, name: str) -> Wavefunction:
     """The correlated density, under whichever method's name, and else that of the last orbitals."""
-    records, lattice = Records(text, name, _ORBITALS), None
+    records = Records(text, name, _ORBITALS)
+    lattice = None
     if "Translation vectors" in records:
         lattice = lattice_vectors(records.before("Translation vectors"), name)
     try:

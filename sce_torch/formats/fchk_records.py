@@ -16,7 +16,8 @@ class Records:
     """Entries by label, in any case. The last entry labelled `anchor` marks the step that is read."""
 
     def __init__(self, text: str, name: str, anchor: str) -> None:
-        self.name, self._text = name, text
+        self.name = name
+        self._text = text
         self._headers = list(_HEADER.finditer(text))
         self._labels = [" ".join(header[1].lower().split()) for header in self._headers]
         *_, previous, self._anchor = -1, -1, *self._places(anchor)
@@ -33,7 +34,8 @@ class Records:
         return label.lower() in self._labels
 
     def _values(self, place: int) -> Array:
-        header, following = self._headers[place], self._headers[place + 1 : place + 2]
+        header = self._headers[place]
+        following = self._headers[place + 1 : place + 2]
         where = f"'{header[1]}' in {self.name}"
         if header[3] is None:
             return numbers(header[4], where)

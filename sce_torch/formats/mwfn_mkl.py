@@ -48,7 +48,8 @@ def parse_mwfn_or_mkl(text: str, name: str, kind: str) -> Wavefunction:
             positions, remarks = joined(data.atcoords, lattice, name)
             basis, transform = to_pyscf(np.where(data.atcorenums == 0, 0, data.atnums), positions, shells)
             orbitals = transform @ data.mo.coeffs
-            matrix, expected = orbitals * data.mo.occs @ orbitals.T, float(data.mo.occs.sum())
+            matrix = orbitals * data.mo.occs @ orbitals.T
+            expected = float(data.mo.occs.sum())
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError, AssertionError) as error:

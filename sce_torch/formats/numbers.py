@@ -43,7 +43,8 @@ def _block(text: str, where: str) -> Array:
 
 def numbers(text: str, where: str) -> Array:
     """All the numbers of a text that a program wrote, read a megabyte at a time."""
-    blocks, start = [np.zeros(0)], 0
+    blocks = [np.zeros(0)]
+    start = 0
     while start < len(text):
         gap = _SPACE.search(text, start + 2**20)
         end = gap.end() if gap else len(text)

@@ -47,7 +47,8 @@ def _entries(path: Path) -> dict[str, Any]:
 
 def _one_particle_matrices(entries: dict[str, Any], group: str) -> list[tuple[Array, Array]]:
     """For each spin, or for both together: orbitals, and the density matrix over them."""
-    orbitals, active = entries[f"{group}/mo_coeff"], entries.get(f"{group}/casdm1")
+    orbitals = entries[f"{group}/mo_coeff"]
+    active = entries.get(f"{group}/casdm1")
     orbitals = orbitals.reshape(-1, *orbitals.shape[-2:])
     if active is None:
         occupations = as_array(entries[f"{group}/mo_occ"], "The array of occupations")
@@ -68,7 +69,8 @@ def _one_particle_matrices(entries: dict[str, Any], group: str) -> list[tuple[Ar
 
 def _density_matrix(entries: dict[str, Any], group: str, overlap: Array) -> Array | None:
     """None if the orbitals are not orthonormal in this basis set."""
-    size, matrix = len(overlap), np.zeros_like(overlap)
+    size = len(overlap)
+    matrix = np.zeros_like(overlap)
     for orbitals, inner in _one_particle_matrices(entries, group):
         if len(orbitals) not in (size, 2 * size):
             return None

@@ -40,7 +40,8 @@ class SlaterOrbital(NamedTuple):
         return terms.sum(1), (terms * ((self.n - 1) / r[:, None] - self.exponents)).sum(1)
 
     def norm(self) -> float:
-        power, rate = self.n[:, None] + self.n, self.exponents[:, None] + self.exponents
+        power = self.n[:, None] + self.n
+        rate = self.exponents[:, None] + self.exponents
         overlap = np.vectorize(math.gamma)(power + 1) / rate ** (power + 1)
         return float(self.coefficients @ overlap @ self.coefficients)
 
@@ -66,7 +67,8 @@ def parse_slater(text: str, name: str) -> list[SlaterOrbital]:
     title, *tables = re.split(SIGNATURE, text.upper())
     if len(tables) != 1:
         raise InputError(f"{name} must hold the Slater table of one atom, but holds {len(tables)}.")
-    occupations, labels = _occupations(title, name), []
+    occupations = _occupations(title, name)
+    labels = []
     rows: dict[str, list[tuple[int, float, float]]] = {}
     for line in tables[0].splitlines():
         first, *cells = re.sub(r"(?<=\d)-", " -", line).split() or [""]

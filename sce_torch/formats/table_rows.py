@@ -87,7 +87,8 @@ def body(
     numeric = [k for k, row in rows.items() if len(row) - row.count(None) >= 2]
     typical = rows[numeric[len(numeric) // 2]]
     # A title may hold numbers too, but then it has another width than the rows, or words as well.
-    width, words = len(typical), typical.count(None)
+    width = len(typical)
+    words = typical.count(None)
     sound = {k for k in numeric if len(rows[k]) == width and rows[k].count(None) <= words}
     lines = _continuing(_blocks(rows, bare, sound), rows, sound)
     if width == 2 or not (kept := _numbered(lines, rows, sound)):

@@ -48,7 +48,9 @@ def _unpacked(data: bytes, path: Path, limit: int) -> bytes:
     module = next((name for mark, name in _PACKED.items() if re.match(mark, data)), None)
     if module is None:
         return data
-    opener, parts, size = importlib.import_module(module).open, [], 0
+    opener = importlib.import_module(module).open
+    parts = []
+    size = 0
     try:
         with opener(io.BytesIO(data)) as file:
             while size <= limit and (part := file.read(2**24)):

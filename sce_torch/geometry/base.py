@@ -70,7 +70,9 @@ class Problem(ABC):
     ) -> None:
         interaction._check_dimension(density.dim)
         self.density: Any = density
-        self.count, self.dim, self.device = Count(density.electrons), density.dim, torch.device("cpu")
+        self.count = Count(density.electrons)
+        self.dim = density.dim
+        self.device = torch.device("cpu")
         self.electrons = self.count.slots
         self.symmetry = symmetry or self._built_in_symmetry()
         if frame is None:
@@ -78,7 +80,8 @@ class Problem(ABC):
             length = float(weights @ np.linalg.norm(points - density.centroid, axis=-1))
             frame = Frame(density.centroid, length, self._hartree(interaction, length))
         self.origin, self.length, self.hartree = frame
-        self.bare_interaction, self.interaction = interaction, interaction._framed(self.length, self.hartree)
+        self.bare_interaction = interaction
+        self.interaction = interaction._framed(self.length, self.hartree)
 
     # The frame
 

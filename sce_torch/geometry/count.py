@@ -53,7 +53,8 @@ class Count:
 
     def groups(self, x: Any) -> list[tuple[Any, Any]]:
         """For each count that occurs in x (M, N, dim): its rows as a mask, and their present electrons."""
-        absent, short = self.absent(x), self.short(x)
+        absent = self.absent(x)
+        short = self.short(x)
         parts = [(~short, self.slots), (short, self.slots - 1)]
         return [
             (rows, x[rows][~absent[rows]].reshape(-1, n, x.shape[-1]))

@@ -45,7 +45,8 @@ def mirror_axes(symmetry: Symmetry) -> tuple[Array, list[bool]]:
 
 def _frames(symmetry: Symmetry, axes: Array, mirrored: Sequence[bool]) -> Array:
     """The axes, and their images that the mirrors do not give. A mean over these has all the symmetry."""
-    frames, dim = [axes], symmetry.operations.shape[-1]
+    frames = [axes]
+    dim = symmetry.operations.shape[-1]
     for operation in symmetry.operations[1:] if symmetry.axis is None else ():
         image = axes @ block_diag(operation, np.eye(3 - dim))
         turns = image @ np.stack(frames).mT
@@ -158,7 +159,8 @@ class Grid:
 
     def at_peaks(self, function: Callable[[Array], Array]) -> Array:
         """A function (M, 3) -> (M,), where each free B-spline is largest."""
-        (x, y, z), frame = (axis.peaks for axis in self.axes), self.frames[0]
+        (x, y, z) = (axis.peaks for axis in self.axes)
+        frame = self.frames[0]
         plane = (y[:, None, None] * frame[1] + z[:, None] * frame[2]).reshape(-1, 3)
         slabs = np.array_split(x, min(len(x), 1 + len(x) * len(plane) // 2**17))
         values = thread_map(
@@ -200,7 +202,8 @@ class Grid:
 
     def form(self, coefficients: Array, frames: int | None = None) -> Spline:
         """For the kernels: the sum over the first so many frames, of a spline with all these coefficients."""
-        knots, folded = [axis.padded for axis in self.axes], [axis.mirrored for axis in self.axes]
+        knots = [axis.padded for axis in self.axes]
+        folded = [axis.mirrored for axis in self.axes]
         return spline_form(coefficients, knots, self.frames[:frames], folded, self.axial)
 
 
@@ -234,7 +237,8 @@ class Spacing:
     def _wishes(self, places: Array, scales: Array, mirrored: bool, reach: float) -> tuple[Array, Array]:
         """Coordinates along one axis, and the integral of the knots' density up to each."""
         if mirrored:
-            places, scales = np.concatenate([places, -places]), np.tile(scales, 2)
+            places = np.concatenate([places, -places])
+            scales = np.tile(scales, 2)
         tail = np.geomspace(scales.min(), 2 * reach, 128)
         s = np.concatenate([places, places.min() - tail, places.max() + tail, [0, -reach, reach]])
         s = np.unique(s.clip(0 if mirrored else -reach, reach))
@@ -261,12 +265,14 @@ class Spacing:
     def _layout(self, problem: SpaceProblem) -> tuple[Array, dict[int, tuple[Array, Array]]]:
         """The frames, and the wishes along each axis that v varies on."""
         axes, mirrored = mirror_axes(problem.symmetry)
-        stock, axial = problem.stock, problem.symmetry.axis is not None
+        stock = problem.stock
+        axial = problem.symmetry.axis is not None
         points = problem.symmetry.fold(stock[::4]) if axial else stock[::4]
         inside = max(4, int(self.charge * len(stock) / problem.count.mean))
         scales = KDTree(stock).query(stock[::4], [min(inside, len(stock) // 8)])[0][:, 0]
         scales = np.maximum(scales, 1e-3 * scales.mean())
-        places, reach = in_space(points) @ axes.T, self.radii(problem)[1]
+        places = in_space(points) @ axes.T
+        reach = self.radii(problem)[1]
         varying = (0, 2) if axial else range(problem.dim)
         wishes = {k: self._wishes(places[:, k], scales, mirrored[k], reach) for k in varying}
         return _frames(problem.symmetry, axes, mirrored), wishes

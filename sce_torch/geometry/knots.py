@@ -22,7 +22,8 @@ def split_at_kinks(edges: Array, force: Callable[[Array], Array], threshold: flo
     On a line v has a kink wherever another electron crosses a gap in the density. A smooth v overshoots
     there, and traps electrons from far around.
     """
-    open_, most = np.stack([edges[:-1], edges[1:]], 1), min(len(edges) // 4, MOST_KINKS)
+    open_ = np.stack([edges[:-1], edges[1:]], 1)
+    most = min(len(edges) // 4, MOST_KINKS)
     for _ in range(LEVELS):
         x = open_[:, :1] + np.diff(open_) * np.linspace(0, 1, 5)
         jump = np.abs(np.diff(force(x.ravel()).reshape(x.shape), 4))
@@ -31,7 +32,8 @@ def split_at_kinks(edges: Array, force: Callable[[Array], Array], threshold: flo
         x = x[worst[error[worst] > threshold]]
         if not len(x):
             break
-        edges, open_ = np.union1d(edges, x[:, 2]), np.concatenate([x[:, [0, 2]], x[:, [2, 4]]])
+        edges = np.union1d(edges, x[:, 2])
+        open_ = np.concatenate([x[:, [0, 2]], x[:, [2, 4]]])
     return edges
 
 

@@ -52,7 +52,8 @@ class LineProblem(ProfileProblem):
         """They follow the knots, so as to resolve the kinks. Few pairs may all lie between two knots."""
         if count < FEWEST_PANELS or self.pairing < 1:
             return super()._panels(count, shift)
-        edges, parts = self.density.edges(2), 4 * (1 + count // 2048)
+        edges = self.density.edges(2)
+        parts = 4 * (1 + count // 2048)
         inner = self.outward(self.on_axis(self.fine_knots(3 * count // (4 * parts), parts, shift)))[:, 0]
         return np.concatenate([edges[:1], inner[(edges[0] < inner) & (inner < edges[-1])], edges[-1:]])
 

@@ -95,7 +95,8 @@ class ProfileProblem(Problem):
     def comotion_coordinates(self, x: Array, edge: float = EDGE) -> Array:
         """The coordinates (M, N) of the co-motion configuration whose electron 0 is at each x."""
         edge = max(edge * self.pairing, ROUND_OFF)
-        u, n = self.share(x).clip(edge, 1 - edge), self.electrons
+        u = self.share(x).clip(edge, 1 - edge)
+        n = self.electrons
         partners = self.density.partners(u)
         order = np.abs(partners - u[:, None]).argmin(1)[:, None] + np.arange(1, n)
         return np.column_stack([x, self.at_shares(np.take_along_axis(partners, order % n, 1), edge)])
@@ -175,9 +176,11 @@ class ProfileProblem(Problem):
 
     def scatter(self, nodes: Array, rng: np.random.Generator) -> Array:
         """Half are independent draws; half put one electron in each shell, anywhere in it."""
-        count, n = len(nodes), self.electrons
+        count = len(nodes)
+        n = self.electrons
         share = self.density.cdf(self.density.coordinate(self.outward(nodes)))
-        own, u = np.minimum(n * share, n - 1).astype(int), rng.random((count, n))
+        own = np.minimum(n * share, n - 1).astype(int)
+        u = rng.random((count, n))
         shells = ((own[:, None] + np.arange(n)) % n + u) / n
         x = self._at_quantiles(np.where(rng.random((count, 1)) < 0.5, shells, u), rng)
         x[:, 0] = nodes

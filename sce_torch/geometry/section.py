@@ -35,7 +35,8 @@ class Section(NamedTuple):
 
     def line(self, count: int) -> tuple[Array, Array]:
         """Coordinates and points. Radii crowd towards the core."""
-        (low, high), t = self.limits[0], np.linspace(0, 1, count)
+        (low, high) = self.limits[0]
+        t = np.linspace(0, 1, count)
         t = low + (high - low) * (t**2 if self.radial else t)
         return t, self.origin + t[:, None] * self.axes[0]
 
@@ -65,8 +66,11 @@ def through_centres(density: Density, principal_axes: Array, outside: float) -> 
 
     The principal axes (dim, dim), longest last, stand in for missing centres.
     """
-    origin, size = density.centres[density(density.centres).argmax()], math.sqrt(density.second_moment)
-    offsets, fallback, axes = density.centres - origin, size * principal_axes[::-1], []
+    origin = density.centres[density(density.centres).argmax()]
+    size = math.sqrt(density.second_moment)
+    offsets = density.centres - origin
+    fallback = size * principal_axes[::-1]
+    axes = []
     for _ in range(2):
         farthest = offsets[[np.linalg.norm(offsets, axis=1).argmax()]]
         axis = _first_direction(np.concatenate([farthest, fallback]), SHORTEST_OFFSET * size)

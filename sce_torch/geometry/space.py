@@ -56,7 +56,8 @@ class SpaceProblem(Problem):
         """The network's inputs are tied to the centres and the symmetry."""
         if not (super().resembles(other) and self.symmetry.equals(other.symmetry)):
             return False
-        mine, theirs = self.density.centres, other.density.centres
+        mine = self.density.centres
+        theirs = other.density.centres
         return mine.shape == theirs.shape and bool(np.allclose(mine, theirs))
 
     # Nodes
@@ -184,7 +185,8 @@ class SpaceProblem(Problem):
 
     def extra_sites(self) -> list[Array]:
         """At the centroid, beyond the ends of each axis, and opposite the centres of a ring."""
-        centres, axis = self.centres, self.symmetry.axis
+        centres = self.centres
+        axis = self.symmetry.axis
         largest = max(map(len, self.orbits(centres)))
         axes = principal_axes(self.density) if axis is None else axis[None]
         reach = 1 + np.abs(centres @ axes.T).max(0)[:, None]

@@ -42,11 +42,16 @@ class SphereProblem(ProfileProblem):
     def rearranged(self, x: Array, rng: np.random.Generator) -> Array:
         """Keep all radii: swap the directions of two electrons of like radius, or reflect the inner ones."""
         count, n, _ = x.shape
-        rows, radius = np.arange(count), np.linalg.norm(x, axis=-1, keepdims=True) + 1e-300
-        order, unit, rank = radius[..., 0].argsort(1), x / radius, rng.integers(n - 1, size=count)
-        i, j = order[rows, rank], order[rows, np.minimum(rank + rng.geometric(0.5, count), n - 1)]
+        rows = np.arange(count)
+        radius = np.linalg.norm(x, axis=-1, keepdims=True) + 1e-300
+        order = radius[..., 0].argsort(1)
+        unit = x / radius
+        rank = rng.integers(n - 1, size=count)
+        i = order[rows, rank]
+        j = order[rows, np.minimum(rank + rng.geometric(0.5, count), n - 1)]
         swapped = unit.copy()
-        swapped[rows, i], swapped[rows, j] = unit[rows, j], unit[rows, i]
+        swapped[rows, i] = unit[rows, j]
+        swapped[rows, j] = unit[rows, i]
         normal = directions((count, 1), self.dim, rng)
         inner = radius <= radius[rows, i, None]
         reflected = unit - 2 * inner * (unit * normal).sum(-1, keepdims=True) * normal
@@ -73,7 +78,8 @@ class SphereProblem(ProfileProblem):
         """Two electrons face each other across the centre."""
         if not self.comotion_is_optimal:
             return None
-        origin, r = self.density.origin, self.density.coordinate(points)[:, None]
+        origin = self.density.origin
+        r = self.density.coordinate(points)[:, None]
         unit = np.where(r > 0, (points - origin) / np.maximum(r, 1e-300), self.density.axis)
         others = origin - self._partners(points)[..., None] * unit[:, None]
         return np.concatenate([points[:, None], others], 1)

@@ -17,7 +17,9 @@ from sce_torch.interactions.base import Interaction, never_rising
 
 SAMPLED = np.geomspace(1e-8, 1e8, 2**15 + 1)  # bohr: where a function is checked
 FIRST_STRIDE = 256  # of those, for the first rows of its table
-ACCURACY, ROUGH = 1e-8, 1e-5  # relative: what a table aims at, and what it must reach (float32 is noisy)
+# relative: what a table aims at, and what it must reach (float32 is noisy)
+ACCURACY = 1e-8
+ROUGH = 1e-5
 NEGLIGIBLE = 1e-5  # of w at half the distance: an error is measured against no less, so that w may reach 0
 NARROWEST = 1e-8  # relative spacing of two rows; a change within it is a jump
 UNDERFLOW = 1e-280
@@ -56,7 +58,8 @@ class Tabulated(Interaction):
     values: tuple[float, ...]
 
     def __post_init__(self) -> None:
-        d, w = np.array(self.distances), np.array(self.values)
+        d = np.array(self.distances)
+        w = np.array(self.values)
         if d.shape != w.shape:
             raise InputError(f"The repulsion's table has {len(d)} distances, but {len(w)} values.")
         if d[0] < 0 or (np.diff(d) <= 0).any():
@@ -79,9 +82,11 @@ class Tabulated(Interaction):
     @cached_property
     def _pieces(self) -> tuple[Tensor, Tensor]:
         """Each piece's left end in log d, and its powers (R + 1, 4). The first and the last are straight."""
-        d, w = np.array(self.distances), np.minimum.accumulate(self.values)
+        d = np.array(self.distances)
+        w = np.minimum.accumulate(self.values)
         last = int((w > UNDERFLOW).sum())
-        t, y = np.log(d[: last + 1] + self._shift), np.log(w[:last])
+        t = np.log(d[: last + 1] + self._shift)
+        y = np.log(w[:last])
         spline = _spline(t[:last], y)
         powers = np.vstack([[y[0], spline(t[0], 1), 0, 0], spline.c[::-1].T, [y[-1], 0, 0, 0]])
         powers[-1, 1] = spline(t[-1], 1) if last == len(d) else np.log(CUT_OFF[1]) / (t[-1] - t[-2])
@@ -90,9 +95,11 @@ class Tabulated(Interaction):
     def _logarithm(self, distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log w, its slope against the logarithm of the shifted distance, and that distance."""
         shifted = (torch.as_tensor(distance, dtype=torch.float64).abs() + self._shift).clamp(1e-300, 1e300)
-        t, (left, powers) = shifted.log(), (part.to(shifted.device) for part in self._pieces)
+        t = shifted.log()
+        (left, powers) = (part.to(shifted.device) for part in self._pieces)
         piece = torch.bucketize(t.detach().contiguous(), left[1:], right=True)
-        s, (a, b, c, d) = t - left[piece], powers[piece].unbind(-1)
+        s = t - left[piece]
+        (a, b, c, d) = powers[piece].unbind(-1)
         return a + s * (b + s * (c + s * d)), b + s * (2 * c + 3 * s * d), shifted
 
     def __call__(self, distance: Tensor) -> Tensor:
@@ -113,7 +120,8 @@ class Tabulated(Interaction):
     @cached_property
     def _convex(self) -> bool:
         d = SAMPLED[::32]
-        w, share = self._at(d), (d[1] - d[0]) / (d[2] - d[0])
+        w = self._at(d)
+        share = (d[1] - d[0]) / (d[2] - d[0])
         return bool((w[1:-1] <= (1 + STRAIGHT) * ((1 - share) * w[:-2] + share * w[2:]) + UNDERFLOW).all())
 
     def _breakpoints(self) -> Array:
@@ -147,9 +155,11 @@ def _refined(function: Callable[[Tensor], Any], d: Array, accuracy: float) -> tu
     """Rows from d, with each interval halved until the spline is accurate; and the worst place, if not."""
     probes = SAMPLED[d[-1] > SAMPLED]
     while True:
-        w, middles = np.minimum.accumulate(_values(function, d)), np.sqrt(d[1:] * d[:-1])
+        w = np.minimum.accumulate(_values(function, d))
+        middles = np.sqrt(d[1:] * d[:-1])
         at = np.concatenate([middles, probes])
-        true, scale = _values(function, at), NEGLIGIBLE * _values(function, at / 2)
+        true = _values(function, at)
+        scale = NEGLIGIBLE * _values(function, at / 2)
         error = np.abs(np.exp(_spline(np.log(d), np.log(w))(np.log(at))) - true) / np.maximum(true, scale)
         rough = np.zeros(len(middles), bool)
         rough[np.searchsorted(d[1:-1], at[~(error < accuracy)])] = True
@@ -191,5 +201,6 @@ class Custom(Tabulated):
         if worst:
             raise InputError(f"The repulsion jumps, or is too rough to tabulate, near d = {worst:.6g}.")
         if ends:
-            d, w = np.append(d, end * (1 + CUT_OFF[0])), np.append(w, 0.0)
+            d = np.append(d, end * (1 + CUT_OFF[0]))
+            w = np.append(w, 0.0)
         super().__init__(tuple(d.tolist()), tuple(w.tolist()))

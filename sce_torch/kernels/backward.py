@@ -26,9 +26,12 @@ class Tape(NamedTuple):
 
 
 def new_tape(field: Network, blocks: int) -> Tape:
-    (inputs, inner), outer, single = field.weight1.shape, len(field.head), np.float32
+    (inputs, inner) = field.weight1.shape
+    outer = len(field.head)
+    single = np.float32
     layers = (rows(units * 2 * blocks, dtype=single) for units in (inputs, inner, inner, outer))
-    sums, spare = rows(outer + len(field.sites) + 1, dtype=single), rows(4, len(field.zeros), dtype=single)
+    sums = rows(outer + len(field.sites) + 1, dtype=single)
+    spare = rows(4, len(field.zeros), dtype=single)
     return Tape(*layers, sums, spare)  # type: ignore[call-arg]
 
 
@@ -39,14 +42,25 @@ def _add(array: Any, row: int, value: Any) -> None:
 
 @kernel
 def _block(field: Network, transposed: Any, aim: Any, tape: Tape, column: int, columns: int) -> None:
-    sites, count, outer, kept = field.sites, len(field.sites), len(field.head), field.scratch
-    tangent, t_inner, t_outer, work = tape.spare[0], tape.spare[1], tape.spare[2], tape.spare[3]
-    a, b, c = load(aim, 0), load(aim, 1), load(aim, 2)
+    sites = field.sites
+    count = len(field.sites)
+    outer = len(field.head)
+    kept = field.scratch
+    tangent = tape.spare[0]
+    t_inner = tape.spare[1]
+    t_outer = tape.spare[2]
+    work = tape.spare[3]
+    a = load(aim, 0)
+    b = load(aim, 1)
+    c = load(aim, 2)
     for k in range(3):
         store(work, k, load(aim, 3 + k))
     miss = attract(field, aim, 0, 1, work, work) - load(aim, 6)  # `work` is now the target less the gradient
-    weight, e = 0 - load(aim, 8), miss * load(aim, 7)
-    ra, rb, rc = weight * load(work, 0), weight * load(work, 1), weight * load(work, 2)
+    weight = 0 - load(aim, 8)
+    e = miss * load(aim, 7)
+    ra = weight * load(work, 0)
+    rb = weight * load(work, 1)
+    rc = weight * load(work, 2)
     _add(tape.sums, outer + count, e * miss - ra * load(work, 0) - rb * load(work, 1) - rc * load(work, 2))
 
     for k in range(count):
@@ -73,7 +87,9 @@ def _block(field: Network, transposed: Any, aim: Any, tape: Tape, column: int, c
     # The activation h has the slope d = (1 - h^2)^(3/2), and the curvature -3 h d sqrt(1 - h^2).
     level = envelope * (e - 2 * outward)
     for j in range(outer):
-        h, d, t = load(kept[5], j), load(kept[3], j), load(t_outer, j) * envelope
+        h = load(kept[5], j)
+        d = load(kept[3], j)
+        t = load(t_outer, j) * envelope
         _add(tape.sums, j, d * t + level * h)
         square = 1.000001 - h * h
         error = field.head[j] * d * (level - 3 * h * t * square * rsqrt(square))
@@ -82,7 +98,8 @@ def _block(field: Network, transposed: Any, aim: Any, tape: Tape, column: int, c
         store(tape.errors2, j * columns + column + 1, field.head[j] * d * envelope)
     affine(transposed, field.zeros, t_outer, work)
     for j in range(len(field.bias1)):
-        h, back = load(kept[1], j), load(kept[6], j)
+        h = load(kept[1], j)
+        back = load(kept[6], j)
         square = 1.000001 - h * h
         bend = 3 * h * square * rsqrt(square) * load(t_inner, j) * back
         store(tape.errors1, j * columns + column, load(kept[2], j) * load(work, j) - bend)

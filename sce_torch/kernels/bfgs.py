@@ -32,7 +32,9 @@ ENERGY, TRIAL, COST, SLOPE, BEND, ACCEPT, UPDATE, SCALE, FRESH, LENGTH, DECREASE
     14
 )
 ARMIJO = 1e-4  # a step must gain this share of what its slope promises
-SHRINK, GROW = 0.3, 3.0  # the step length after a rejected and an accepted step
+# the step length after a rejected and an accepted step
+SHRINK = 0.3
+GROW = 3.0
 TINY = 1e-30  # keeps divisions finite, also in float32
 DENSE_UP_TO = 18  # coordinates; beyond, L-BFGS is both faster and finds deeper minima
 MEMORY = 8  # steps that L-BFGS keeps
@@ -61,7 +63,8 @@ class Work(NamedTuple):
 
 
 def workspace(n: int, dim: int, dtype: Any) -> Work:
-    size, dense = n * dim, n * dim <= DENSE_UP_TO
+    size = n * dim
+    dense = n * dim <= DENSE_UP_TO
     shapes = (10, 3 * n), (3, n), (dense * size * (size + 1) // 2,), (2, MEMORY, (not dense) * (size + 1))
     vectors, electrons, triangle, history = (rows(*shape, dtype=dtype) for shape in shapes)
     return Work(vectors, electrons, triangle, history, rows(14), rows(2, dtype=dtype), np.full(LANES, -1))
@@ -70,8 +73,12 @@ def workspace(n: int, dim: int, dtype: Any) -> Work:
 @kernel
 def _evaluate(field: Any, pair: Table, rules: Rules, work: Work) -> None:
     """The energy, gradient, stiffness and 1 / nearest distance at the trial positions."""
-    x, gradient, spare = work.vectors[1], work.vectors[3], work.spare
-    stiffness, closeness, n = work.electrons[0], work.electrons[1], work.electrons.shape[1]
+    x = work.vectors[1]
+    gradient = work.vectors[3]
+    spare = work.spare
+    stiffness = work.electrons[0]
+    closeness = work.electrons[1]
+    n = work.electrons.shape[1]
     zero = like(x, 0.0)
     energy = repel(
         pair, rules.tabulated, rules.softening, x, gradient, stiffness, closeness, spare, work.lane
@@ -84,7 +91,8 @@ def _evaluate(field: Any, pair: Table, rules: Rules, work: Work) -> None:
         elif rules.on_spheres:
             square = radial = zero
             for k in range(i, 3 * n, n):
-                square, radial = square + load(x, k) * load(x, k), radial + load(x, k) * load(gradient, k)
+                square = square + load(x, k) * load(x, k)
+                radial = radial + load(x, k) * load(gradient, k)
             for k in range(i, 3 * n, n):
                 store(gradient, k, load(gradient, k) - load(x, k) * radial / (square + TINY))
             store(closeness, i, maximum(load(closeness, i), 1 / sqrt(square + TINY)))
@@ -97,7 +105,10 @@ def _evaluate(field: Any, pair: Table, rules: Rules, work: Work) -> None:
 @kernel
 def _judge(rules: Rules, work: Work, size: int) -> None:
     """Accept or reject each lane's step, and decide how its inverse Hessian changes."""
-    gradient, new_gradient, step, lane = work.vectors[2], work.vectors[3], work.vectors[4], work.lane
+    gradient = work.vectors[2]
+    new_gradient = work.vectors[3]
+    step = work.vectors[4]
+    lane = work.lane
     slope = bend = like(step, 0.0)
     for k in range(size):
         slope += load(step, k) * load(gradient, k)
@@ -105,7 +116,9 @@ def _judge(rules: Rules, work: Work, size: int) -> None:
     store(lane, SLOPE, slope)
     store(lane, BEND, bend)
     for m in range(LANES):
-        rise, fall, curve = lane[TRIAL, m] - lane[ENERGY, m], -lane[SLOPE, m], lane[BEND, m]
+        rise = lane[TRIAL, m] - lane[ENERGY, m]
+        fall = -lane[SLOPE, m]
+        curve = lane[BEND, m]
         fresh = lane[FRESH, m] > 0
         # Where rounding hides the decrease, the slopes at both ends still show it.
         accept = fresh or rise <= -ARMIJO * fall or (rise <= rules.noise and curve < 1.8 * fall)
@@ -117,22 +130,36 @@ def _judge(rules: Rules, work: Work, size: int) -> None:
         if accept:
             lane[ENERGY, m] = lane[TRIAL, m]
         if fresh:
-            lane[SCALE, m], lane[LENGTH, m] = 0.0, 1.0
+            lane[SCALE, m] = 0.0
+            lane[LENGTH, m] = 1.0
 
 
 @kernel
 def _update(work: Work, size: int) -> None:
     """One pass applies the last rank-two update, and forms H g for the trial points."""
-    x, gradient, new_gradient = work.vectors[0], work.vectors[2], work.vectors[3]
-    step, newton, image, diagonal = work.vectors[4], work.vectors[5], work.vectors[6], work.vectors[7]
-    left, right, triangle, lane = work.vectors[8], work.vectors[9], work.triangle, work.lane
-    n, fresh, scale = work.electrons.shape[1], like(x, load(lane, FRESH)), like(x, load(lane, SCALE))
-    rate, growth = like(x, load(lane, UPDATE)), like(x, load(lane, BEND))
+    x = work.vectors[0]
+    gradient = work.vectors[2]
+    new_gradient = work.vectors[3]
+    step = work.vectors[4]
+    newton = work.vectors[5]
+    image = work.vectors[6]
+    diagonal = work.vectors[7]
+    left = work.vectors[8]
+    right = work.vectors[9]
+    triangle = work.triangle
+    lane = work.lane
+    n = work.electrons.shape[1]
+    fresh = like(x, load(lane, FRESH))
+    scale = like(x, load(lane, SCALE))
+    rate = like(x, load(lane, UPDATE))
+    growth = like(x, load(lane, BEND))
     place = 0
     for i in range(size):
         own = load(diagonal, i) * scale + fresh / (2 * load(work.electrons[0], i % n) + TINY)
         store(diagonal, i, own)
-        u, w, g = load(left, i) * scale, load(right, i) * scale, load(new_gradient, i)
+        u = load(left, i) * scale
+        w = load(right, i) * scale
+        g = load(new_gradient, i)
         total = own * g
         for j in range(i):
             entry = load(triangle, place + j) * scale + u * load(right, j) + w * load(left, j)
@@ -150,7 +177,8 @@ def _update(work: Work, size: int) -> None:
         other = rate * (0.5 * (1 + rate * weight) * load(step, k) - load(image, k) + load(newton, k))
         store(left, k, load(step, k))
         store(right, k, other)
-        along, across = along + load(step, k) * load(new_gradient, k), across + other * load(new_gradient, k)
+        along = along + load(step, k) * load(new_gradient, k)
+        across = across + other * load(new_gradient, k)
     for k in range(size):
         store(image, k, growth * load(image, k) + load(left, k) * across + load(right, k) * along)
     store(lane, SCALE, growth)
@@ -159,9 +187,16 @@ def _update(work: Work, size: int) -> None:
 @kernel
 def _update_limited(work: Work, size: int, turn: int) -> None:
     """H g for the trial points by the two-loop recursion. A step that taught nothing has the rate 0."""
-    gradient, new_gradient, step = work.vectors[2], work.vectors[3], work.vectors[4]
-    image, diagonal, lane, n = work.vectors[6], work.vectors[7], work.lane, work.electrons.shape[1]
-    steps, changes, rate = work.history[0], work.history[1], like(step, load(lane, UPDATE))
+    gradient = work.vectors[2]
+    new_gradient = work.vectors[3]
+    step = work.vectors[4]
+    image = work.vectors[6]
+    diagonal = work.vectors[7]
+    lane = work.lane
+    n = work.electrons.shape[1]
+    steps = work.history[0]
+    changes = work.history[1]
+    rate = like(step, load(lane, UPDATE))
     zero = like(step, 0.0)
     stiff = zero + TINY
     for k in range(size):
@@ -175,13 +210,16 @@ def _update_limited(work: Work, size: int, turn: int) -> None:
     store(work.spare, 0, stiff)
     for m in range(LANES):
         if lane[FRESH, m] > 0:
-            steps[:, size, m], lane[SCALE, m] = 0.0, 1.0
+            steps[:, size, m] = 0.0
+            lane[SCALE, m] = 1.0
         elif lane[UPDATE, m] > 0:
             lane[SCALE, m] = 1 / (lane[UPDATE, m] * work.spare[0, m])
         else:
             lane[SCALE, m] *= lane[BEND, m]
     for age in range(MEMORY):
-        s, y, total = steps[(turn - age) % MEMORY], changes[(turn - age) % MEMORY], zero
+        s = steps[(turn - age) % MEMORY]
+        y = changes[(turn - age) % MEMORY]
+        total = zero
         for k in range(size):
             total = fma(load(s, k), load(image, k), total)
         total = zero - total * load(s, size)
@@ -192,7 +230,9 @@ def _update_limited(work: Work, size: int, turn: int) -> None:
     for k in range(size):
         store(image, k, load(image, k) * load(diagonal, k) * scale)
     for age in range(MEMORY - 1, -1, -1):
-        s, y, total = steps[(turn - age) % MEMORY], changes[(turn - age) % MEMORY], zero
+        s = steps[(turn - age) % MEMORY]
+        y = changes[(turn - age) % MEMORY]
+        total = zero
         for k in range(size):
             total = fma(load(y, k), load(image, k), total)
         total = zero - load(y, size) - total * load(s, size)
@@ -205,10 +245,12 @@ def _advance(work: Work, size: int) -> None:
     """Move the lanes whose step was accepted: their point, gradient, Newton step and closeness."""
     accept = like(work.vectors, load(work.lane, ACCEPT))
     for old, new in (0, 1), (2, 3), (5, 6):
-        kept, trial = work.vectors[old], work.vectors[new]
+        kept = work.vectors[old]
+        trial = work.vectors[new]
         for k in range(size):
             store(kept, k, where(accept, load(trial, k), load(kept, k)))
-    kept, trial = work.electrons[2], work.electrons[1]
+    kept = work.electrons[2]
+    trial = work.electrons[1]
     for i in range(len(kept)):
         store(kept, i, where(accept, load(trial, i), load(kept, i)))
 
@@ -216,8 +258,12 @@ def _advance(work: Work, size: int) -> None:
 @kernel
 def _propose(rules: Rules, work: Work, size: int) -> None:
     """The next trial positions."""
-    x, trial, gradient = work.vectors[0], work.vectors[1], work.vectors[2]
-    step, newton, n = work.vectors[4], work.vectors[5], work.electrons.shape[1]
+    x = work.vectors[0]
+    trial = work.vectors[1]
+    gradient = work.vectors[2]
+    step = work.vectors[4]
+    newton = work.vectors[5]
+    n = work.electrons.shape[1]
     decrease = cap = zero = like(x, 0.0)
     for i in range(n):
         square = zero
@@ -234,7 +280,8 @@ def _propose(rules: Rules, work: Work, size: int) -> None:
         for k in range(i, size, n):
             moved = load(x, k) - length * load(newton, k)
             store(trial, k, moved)
-            before, after = before + load(x, k) * load(x, k), after + moved * moved
+            before = before + load(x, k) * load(x, k)
+            after = after + moved * moved
         for k in range(i, size, n):
             if rules.on_spheres:
                 store(trial, k, load(trial, k) * sqrt(before / after))
@@ -244,7 +291,9 @@ def _propose(rules: Rules, work: Work, size: int) -> None:
 @kernel
 def _exchange(rules: Rules, work: Work, x: Any, values: Any, taken: int) -> int:
     """Write finished lanes back and refill them. Returns how many configurations have been taken."""
-    lane, n, dim = work.lane, x.shape[1], x.shape[2]
+    lane = work.lane
+    n = x.shape[1]
+    dim = x.shape[2]
     for m in range(LANES):
         row = work.source[m]
         lane[FRESH, m] = 0
@@ -252,7 +301,9 @@ def _exchange(rules: Rules, work: Work, x: Any, values: Any, taken: int) -> int:
             small = abs(lane[DECREASE, m]) < rules.tolerance * lane[COST, m]
             lane[STEPS, m] += 1
             if not abs(lane[DECREASE, m]) < 1 / TINY:  # an overflow, which must not reach the next start
-                work.triangle[:, m], work.history[..., m], work.vectors[4:, :, m] = 0.0, 0.0, 0.0
+                work.triangle[:, m] = 0.0
+                work.history[..., m] = 0.0
+                work.vectors[4:, :, m] = 0.0
                 lane[DECREASE, m] = -1.0
             lane[STILL, m] = lane[STILL, m] + 1 if small else 0
             if lane[STILL, m] < 2 and lane[STEPS, m] <= rules.steps and lane[LENGTH, m] > SHORTEST:
@@ -266,7 +317,9 @@ def _exchange(rules: Rules, work: Work, x: Any, values: Any, taken: int) -> int:
                 for c in range(dim * (i >= rules.pinned)):
                     x[row, i, c] = work.vectors[0, c * n + i, m]
         work.source[m] = taken if taken < len(x) else -1
-        lane[FRESH, m], lane[STEPS, m], lane[STILL, m] = 1, 0, 0
+        lane[FRESH, m] = 1
+        lane[STEPS, m] = 0
+        lane[STILL, m] = 0
         for i in range(n):
             for c in range(dim):
                 work.vectors[1, c * n + i, m] = x[min(taken, len(x) - 1), i, c]
@@ -277,7 +330,9 @@ def _exchange(rules: Rules, work: Work, x: Any, values: Any, taken: int) -> int:
 @njit(**OPTIONS)
 def relax(field: Any, pair: Table, rules: Rules, work: Work, x: Any, values: Any) -> None:
     """Relax x (M, N, dim) in place; `values` gets c less the sum of v over the moving electrons."""
-    size, taken, turn = x.shape[1] * x.shape[2], 0, 0
+    size = x.shape[1] * x.shape[2]
+    taken = 0
+    turn = 0
     while True:
         taken = _exchange(rules, work, x, values, taken)
         busy = False

@@ -75,10 +75,12 @@ def _deposit(spline: Spline, moments: Any, a: Any, b: Any, c: Any, weight: Any) 
 @kernel
 def _move(motion: Motion, work: Work, x: Any, speed: Any, i: int, there: Any, noise: Any, draw: int) -> Any:
     """One step of electron i. Returns 1 / its plain mass: a penalty that knew the added one would undo it."""
-    n, gradient = work.electrons.shape[1], work.gradient
+    n = work.electrons.shape[1]
+    gradient = work.gradient
     added = load(speed, 3 * n + i)
     light = 1 / ((load(work.electrons[0], i) + motion.lightest) * (1 + added))
-    pull, kick = light * -motion.step, sqrt(light * motion.step) * motion.kick
+    pull = light * -motion.step
+    kick = sqrt(light * motion.step) * motion.kick
     square = turn = like(x, 1e-30)
     for k in range(motion.dim):
         row = k * n + i
@@ -111,10 +113,15 @@ def advance(
 
     `sums` (S, X, Y, Z) gains the moments of the new positions if S > 0, and those of 1 / mass if S > 1.
     """
-    n, gradient, spare = work.electrons.shape[1], work.gradient, work.spare
-    stiffness, closeness = work.electrons[0], work.electrons[1]
+    n = work.electrons.shape[1]
+    gradient = work.gradient
+    spare = work.spare
+    stiffness = work.electrons[0]
+    closeness = work.electrons[1]
     for k in range(len(blocks.x)):
-        x, one, last = blocks.x[k], like(spare, 1.0), load(blocks.present, k)
+        x = blocks.x[k]
+        one = like(spare, 1.0)
+        last = load(blocks.present, k)
         energy = repel(
             pair,
             motion.tabulated,
@@ -164,7 +171,8 @@ def along(firsts: Any, weights: Any, source: Any, target: Any) -> None:
             for b in range(len(line)):
                 line[b] = 0
             for k in range(np.uint64(weights.shape[1])):
-                weight, other = weights[j, k], source[a, first + k]
+                weight = weights[j, k]
+                other = source[a, first + k]
                 if weight != 0:
                     for b in range(len(line)):
                         line[b] += weight * other[b]

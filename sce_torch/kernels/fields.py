@@ -52,12 +52,17 @@ def look_up(table: Table, s: float) -> tuple[float, float]:
     k = table.finder[int((0.5 + 0.5 * s / (1 + abs(s))) * (len(table.finder) - 1))]
     while cells[k + 1, 0] <= s:
         k += 1
-    t, b, c, d = s - cells[k, 0], cells[k, 2], cells[k, 3], cells[k, 4]
+    t = s - cells[k, 0]
+    b = cells[k, 2]
+    c = cells[k, 3]
+    d = cells[k, 4]
     return cells[k, 1] + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
 
 
 def _table(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
-    a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
+    a = load(x, i)
+    b = load(x, n + i)
+    c = load(x, 2 * n + i)
     s = sqrt(a * a + b * b + c * c + 1e-100) if field.radial else a
     store(spare, 0, s)
     for lane in range(LANES):
@@ -74,15 +79,19 @@ def _table(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any
 
 
 def _gaussian_charges(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
-    terms, peak = field.terms, 2 / math.sqrt(math.pi)
+    terms = field.terms
+    peak = 2 / math.sqrt(math.pi)
     for lane in range(LANES):
         value = 0.0
         for g in range(len(terms)):
-            a, b = x[i, lane] - terms[g, 0], x[n + i, lane] - terms[g, 1]
-            c, rate = x[2 * n + i, lane] - terms[g, 2], terms[g, 3]
+            a = x[i, lane] - terms[g, 0]
+            b = x[n + i, lane] - terms[g, 1]
+            c = x[2 * n + i, lane] - terms[g, 2]
+            rate = terms[g, 3]
             square = (a * a + b * b + c * c) * rate * rate
             if square < 1e-5:
-                shape, slope = peak * (1 - square / 3 + square * square / 10), peak * (0.4 * square - 2 / 3)
+                shape = peak * (1 - square / 3 + square * square / 10)
+                slope = peak * (0.4 * square - 2 / 3)
             else:
                 shape = math.erf(math.sqrt(square)) / math.sqrt(square)
                 slope = (peak * math.exp(-square) - shape) / square
@@ -99,14 +108,23 @@ def _gaussian_charges(field: Any, x: Any, i: int, n: int, gradient: Any, spare: 
 def affine(weight: Any, bias: Any, source: Any, target: Any) -> None:
     """target = source @ weight + bias, with as many sums at a time as the registers hold."""
     for j in range(0, weight.shape[1], 8 if WIDE else 4):
-        s0, s1 = like(bias, bias[j]), like(bias, bias[j + 1])
-        s2, s3 = like(bias, bias[j + 2]), like(bias, bias[j + 3])
+        s0 = like(bias, bias[j])
+        s1 = like(bias, bias[j + 1])
+        s2 = like(bias, bias[j + 2])
+        s3 = like(bias, bias[j + 3])
         s4 = s5 = s6 = s7 = like(bias, 0.0)
         for i in range(weight.shape[0]):
-            h, w = load(source, i), weight[i, j:]
-            s0, s1, s2, s3 = fma(h, w[0], s0), fma(h, w[1], s1), fma(h, w[2], s2), fma(h, w[3], s3)
+            h = load(source, i)
+            w = weight[i, j:]
+            s0 = fma(h, w[0], s0)
+            s1 = fma(h, w[1], s1)
+            s2 = fma(h, w[2], s2)
+            s3 = fma(h, w[3], s3)
             if WIDE:
-                s4, s5, s6, s7 = fma(h, w[4], s4), fma(h, w[5], s5), fma(h, w[6], s6), fma(h, w[7], s7)
+                s4 = fma(h, w[4], s4)
+                s5 = fma(h, w[5], s5)
+                s6 = fma(h, w[6], s6)
+                s7 = fma(h, w[7], s7)
         store(target, j, s0)
         store(target, j + 1, s1)
         store(target, j + 2, s2)
@@ -121,11 +139,17 @@ def affine(weight: Any, bias: Any, source: Any, target: Any) -> None:
 @kernel
 def forward(field: Any, a: Any, b: Any, c: Any) -> Any:
     """The charges' potential, the network's output and (1 + r^2)^(-1/2). Slopes stay in the scratch."""
-    sites, count = field.sites, len(field.sites)
-    inputs, first, d_first, second = field.scratch[0], field.scratch[1], field.scratch[2], field.scratch[3]
+    sites = field.sites
+    count = len(field.sites)
+    inputs = field.scratch[0]
+    first = field.scratch[1]
+    d_first = field.scratch[2]
+    second = field.scratch[3]
     value = output = like(sites, 0.0)
     for k in range(count):
-        da, db, dc = a - sites[k, 0], b - sites[k, 1], c - sites[k, 2]
+        da = a - sites[k, 0]
+        db = b - sites[k, 1]
+        dc = c - sites[k, 2]
         p = rsqrt(da * da + db * db + dc * dc + sites[k, 3])
         store(inputs, k, p)
         value += p * sites[k, 4]
@@ -151,10 +175,17 @@ def forward(field: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _network(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
-    sites, count = field.sites, len(field.sites)
-    inputs, d_first, second, back = field.scratch[0], field.scratch[2], field.scratch[3], field.scratch[4]
-    inner, pulled = field.scratch[6], field.scratch[7]
-    a, b, c = like(sites, load(x, i)), like(sites, load(x, n + i)), like(sites, load(x, 2 * n + i))
+    sites = field.sites
+    count = len(field.sites)
+    inputs = field.scratch[0]
+    d_first = field.scratch[2]
+    second = field.scratch[3]
+    back = field.scratch[4]
+    inner = field.scratch[6]
+    pulled = field.scratch[7]
+    a = like(sites, load(x, i))
+    b = like(sites, load(x, n + i))
+    c = like(sites, load(x, 2 * n + i))
     value, output, root = forward(field, a, b, c)
     ga = gb = gc = like(sites, 0.0)
     envelope = root * root
@@ -165,12 +196,12 @@ def _network(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> A
     for k in range(count):
         p = load(inputs, k)
         pull = (load(back, k) + sites[k, 4]) * p * p * p
-        ga, gb, gc = (
-            ga - pull * (a - sites[k, 0]),
-            gb - pull * (b - sites[k, 1]),
-            gc - pull * (c - sites[k, 2]),
-        )
-    ta, tb, tc = load(back, count), load(back, count + 1), load(back, count + 2)
+        ga = ga - pull * (a - sites[k, 0])
+        gb = gb - pull * (b - sites[k, 1])
+        gc = gc - pull * (c - sites[k, 2])
+    ta = load(back, count)
+    tb = load(back, count + 1)
+    tc = load(back, count + 2)
     inward = envelope * (root * (ta * a + tb * b + tc * c) + 2 * envelope * output)
     store(gradient, i, load(gradient, i) - (ga + root * ta - inward * a))
     store(gradient, n + i, load(gradient, n + i) - (gb + root * tb - inward * b))
@@ -179,7 +210,9 @@ def _network(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> A
 
 
 def _tail(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
-    a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
+    a = load(x, i)
+    b = load(x, n + i)
+    c = load(x, 2 * n + i)
     root = rsqrt(a * a + b * b + c * c + 1)
     pull = field.charge * root * root * root
     for k in range(i, 3 * n, n):
@@ -188,7 +221,9 @@ def _tail(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
 
 
 def _hollow(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
-    a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
+    a = load(x, i)
+    b = load(x, n + i)
+    c = load(x, 2 * n + i)
     store(spare, 0, a * a + b * b + c * c)
     outside = False
     for lane in range(LANES):
@@ -199,11 +234,15 @@ def _hollow(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> An
     t = minimum(maximum((r - field.start) / (field.end - field.start), 0.0), 1.0)
     share = t * t * t * (10 + t * (6 * t - 15))
     rise = 30 * t * t * (1 - t) * (1 - t) / (r * (field.end - field.start))
-    ga, gb, gc = load(gradient, i), load(gradient, n + i), load(gradient, 2 * n + i)
+    ga = load(gradient, i)
+    gb = load(gradient, n + i)
+    gc = load(gradient, 2 * n + i)
     for k in range(i, 3 * n, n):
         store(gradient, k, like(x, 0.0))
     outer = attract(field.network, x, i, n, gradient, spare)
-    na, nb, nc = load(gradient, i), load(gradient, n + i), load(gradient, 2 * n + i)
+    na = load(gradient, i)
+    nb = load(gradient, n + i)
+    nc = load(gradient, 2 * n + i)
     for k in range(i, 3 * n, n):
         store(gradient, k, like(x, 0.0))
     inner = attract(field.tail, x, i, n, gradient, spare)
@@ -220,16 +259,23 @@ def locate(field: Spline, frame: int, a: Any, b: Any, c: Any) -> tuple[Any, Any,
 
     Returns their derivatives by those of the frame: the first by two of them, then the others by one.
     """
-    m, work, limits = field.frames[frame], field.scratch, field.limits
+    m = field.frames[frame]
+    work = field.scratch
+    limits = field.limits
     u = fma(a, m[0, 0], fma(b, m[0, 1], c * m[0, 2]))
     v = fma(a, m[1, 0], fma(b, m[1, 1], c * m[1, 2]))
     w = fma(a, m[2, 0], fma(b, m[2, 1], c * m[2, 2]))
-    zero, one = like(m, 0.0), like(m, 1.0)
-    uu, uv = where(u, one, one * limits[0, 2]), zero
-    vv, ww = where(v, one, one * limits[1, 2]), where(w, one, one * limits[2, 2])
+    zero = like(m, 0.0)
+    one = like(m, 1.0)
+    uu = where(u, one, one * limits[0, 2])
+    uv = zero
+    vv = where(v, one, one * limits[1, 2])
+    ww = where(w, one, one * limits[2, 2])
     if field.axial:
         inverse = rsqrt(u * u + v * v + 1e-20)
-        uu, uv, vv = u * inverse, v * inverse, zero
+        uu = u * inverse
+        uv = v * inverse
+        vv = zero
     store(work, 0, u * uu + v * uv)
     store(work, 1, v * vv)
     store(work, 2, w * ww)
@@ -239,14 +285,17 @@ def locate(field: Spline, frame: int, a: Any, b: Any, c: Any) -> tuple[Any, Any,
         store(work, k, s)
         store(work, 3 + k, steps + steps * s / (1 + maximum(s, 0 - s)))
     # In a loop of their own, the lanes' chains of look-ups overlap.
-    cells, knots = field.cells, field.knots
+    cells = field.cells
+    knots = field.knots
     for axis in range(3):
         finder = field.finders[axis]
         for lane in range(LANES):
-            place, cell = work[axis, lane], np.uint64(finder[np.uint32(work[3 + axis, lane])])
+            place = work[axis, lane]
+            cell = np.uint64(finder[np.uint32(work[3 + axis, lane])])
             while knots[cell + np.uint64(1)] <= place:
                 cell += np.uint64(1)
-            cells[axis, lane], work[axis, lane] = cell, place - knots[cell]
+            cells[axis, lane] = cell
+            work[axis, lane] = place - knots[cell]
     _, rows, columns = field.coefficients.shape
     first = field.firsts[1] * columns + field.firsts[2]
     for lane in range(LANES):
@@ -257,14 +306,17 @@ def locate(field: Spline, frame: int, a: Any, b: Any, c: Any) -> tuple[Any, Any,
 @kernel
 def cell_of(field: Spline, lane: int) -> Any:
     """For a point that was located: its first coefficient, its three pieces, and its place in each."""
-    cells, work = field.cells, field.scratch
+    cells = field.cells
+    work = field.scratch
     pieces = cells[0, lane], cells[1, lane], cells[2, lane]
     return cells[3, lane], pieces, (work[0, lane], work[1, lane], work[2, lane])
 
 
 def _spline(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
     work = field.scratch
-    a, b, c = like(work, load(x, i)), like(work, load(x, n + i)), like(work, load(x, 2 * n + i))
+    a = like(work, load(x, i))
+    b = like(work, load(x, n + i))
+    c = like(work, load(x, 2 * n + i))
     value = like(work, 0.0)
     for frame in range(len(field.frames)):
         uu, uv, vv, ww = locate(field, frame, a, b, c)
@@ -274,7 +326,9 @@ def _spline(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> An
                 field.coefficients, corner, field.pieces, cells, places
             )
         value += load(work, 6)
-        du, dv, dw = load(work, 7) * uu, load(work, 7) * uv + load(work, 8) * vv, load(work, 9) * ww
+        du = load(work, 7) * uu
+        dv = load(work, 7) * uv + load(work, 8) * vv
+        dw = load(work, 9) * ww
         m = field.frames[frame]
         for k in range(3):
             slope = fma(du, m[0, k], fma(dv, m[1, k], dw * m[2, k]))
@@ -287,16 +341,21 @@ def _sum(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
 
 
 def _shaped(field: Any, x: Any, i: int, n: int, gradient: Any, spare: Any) -> Any:
-    ga, gb, gc = load(gradient, i), load(gradient, n + i), load(gradient, 2 * n + i)
+    ga = load(gradient, i)
+    gb = load(gradient, n + i)
+    gc = load(gradient, 2 * n + i)
     for k in range(i, 3 * n, n):
         store(gradient, k, like(x, 0.0))
     value = attract(field.inner, x, i, n, gradient, spare)
-    a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
+    a = load(x, i)
+    b = load(x, n + i)
+    c = load(x, 2 * n + i)
     r = sqrt(a * a + b * b + c * c + 1e-30)
     store(spare, 0, r)
     for lane in range(LANES):
         spare[0, lane], spare[1, lane] = look_up(field.factor, spare[0, lane])
-    factor, slope = load(spare, 0), value * load(spare, 1) / r
+    factor = load(spare, 0)
+    slope = value * load(spare, 1) / r
     store(gradient, i, ga + factor * load(gradient, i) - slope * a)
     store(gradient, n + i, gb + factor * load(gradient, n + i) - slope * b)
     store(gradient, 2 * n + i, gc + factor * load(gradient, 2 * n + i) - slope * c)

@@ -9,7 +9,9 @@ from scipy.interpolate import BSpline
 from sce_torch.arrays import Array
 
 BLOCK = 8  # a layer's width is padded to a multiple of this
-ABSENT, GONE = 1e15, 1e12  # an absent electron waits at the first; beyond the second, w and v are 0
+# an absent electron waits at the first; beyond the second, w and v are 0
+ABSENT = 1e15
+GONE = 1e12
 LARGEST = 1e24  # a table of w is cut off here, so that float32 holds a sum of its values
 FINDER_STEPS = 2**14  # enough that a look-up seldom walks more than one cell
 
@@ -115,7 +117,8 @@ def finder(knots: Array, rounding: float = 1e-12) -> Any:
 
 def cubic_table(knots: Array, value: Array, slope: Array, tail: float, radial: bool) -> Table:
     """Hermite's cubics through values and slopes at ascending knots."""
-    step, secant = np.diff(knots), np.diff(value) / np.diff(knots)
+    step = np.diff(knots)
+    secant = np.diff(value) / np.diff(knots)
     square = (3 * secant - 2 * slope[:-1] - slope[1:]) / step
     cube = (slope[:-1] + slope[1:] - 2 * secant) / step**2
     cells = np.stack([knots, value, slope, np.append(square, 0), np.append(cube, 0)], 1)

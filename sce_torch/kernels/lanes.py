@@ -100,7 +100,8 @@ def like(_: Any, array: Any, value: Any) -> Any:
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, name = _vector(value.dtype), f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
+        vector = _vector(value.dtype)
+        name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name)
         return builder.call(function, args)
 
@@ -119,7 +120,8 @@ def shuffle(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any
 
 def _estimate(context: Any, builder: Any, x: Any, dtype: Any) -> tuple[Any, bool]:
     """1 / sqrt(x), and whether it is only the processor's estimate, which is good to 4e-4."""
-    vector, bits = _vector(dtype), dtype.bitwidth
+    vector = _vector(dtype)
+    bits = dtype.bitwidth
     if bits == 64 or "+avx" not in context.codegen().magic_tuple()[2].split(","):
         return builder.fdiv(
             vector([1.0] * LANES), call(builder, f"llvm.sqrt.v{LANES}f{bits}", vector, x)
@@ -142,7 +144,8 @@ def rsqrt(_: Any, value: Any) -> Any:
     """1 / sqrt(value); in float32 to 2e-7."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x, vector = args[0], _vector(value.dtype)
+        x = args[0]
+        vector = _vector(value.dtype)
         y, rough = _estimate(context, builder, x, value.dtype)
         if not rough:
             return y
@@ -180,7 +183,8 @@ def fma(_: Any, lanes: Any, scalar: Any, total: Any) -> Any:
     """lanes * scalar + total, in one instruction where the processor has it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, name = _vector(lanes.dtype), f"llvm.fmuladd.v{LANES}f{lanes.dtype.bitwidth}"
+        vector = _vector(lanes.dtype)
+        name = f"llvm.fmuladd.v{LANES}f{lanes.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), name)
         values = [_convert(context, builder, v, t, lanes.dtype) for v, t in zip(args, signature.args)]
         return builder.call(function, values)

@@ -11,7 +11,9 @@ from sce_torch.kernels.forms import Network, in_space
 from sce_torch.kernels.lanes import LANES, OPTIONS, load, store
 from sce_torch.threads import thread_map, thread_slices
 
-FEWEST, MOST = 2**10, 2**17  # points in one call: enough to be worth a thread, and quick to interrupt
+# points in one call: enough to be worth a thread, and quick to interrupt
+FEWEST = 2**10
+MOST = 2**17
 
 
 @njit(**OPTIONS)
@@ -31,7 +33,9 @@ def network_values(field: Network, points: Any, values: Any) -> None:
 @njit(**OPTIONS)
 def network_sums(field: Network, x: Any, sums: Any) -> None:
     """For configurations x (M, N, 3), sums over the electrons of each last unit, then of each p_k."""
-    work, total, width = field.scratch[4], field.scratch[6], len(field.head)
+    work = field.scratch[4]
+    total = field.scratch[6]
+    width = len(field.head)
     for start in range(0, len(x), LANES):
         total[:] = 0.0
         for i in range(x.shape[1]):

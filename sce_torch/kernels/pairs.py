@@ -26,30 +26,42 @@ def repel(
     Each electron's gradient, its sum_j d^-3 or the like, and its largest 1 / d are written to the arrays.
     """
     n = len(stiffness)
-    energy, zero = like(precise, 0.0), like(x, 0.0)
+    energy = like(precise, 0.0)
+    zero = like(x, 0.0)
     for i in range(n):
-        a, b, c = load(x, i), load(x, n + i), load(x, 2 * n + i)
+        a = load(x, i)
+        b = load(x, n + i)
+        c = load(x, 2 * n + i)
         row = ga = gb = gc = stiff = close = zero
         for j in range(i):
-            da, db, dc = a - load(x, j), b - load(x, n + j), c - load(x, 2 * n + j)
+            da = a - load(x, j)
+            db = b - load(x, n + j)
+            dc = c - load(x, 2 * n + j)
             square = fma(da, da, fma(db, db, fma(dc, dc, 1e-16)))
             near = 1 / (sqrt(square) + softening) if tabulated else rsqrt(square)
-            value, cube = near, near * near * near
+            value = near
+            cube = near * near * near
             push = cube
             if tabulated:
                 distance = sqrt(square)
                 store(spare, 0, distance)
                 for lane in range(LANES):
                     spare[0, lane], spare[1, lane] = look_up(pair, spare[0, lane])
-                value, push = load(spare, 0), zero - load(spare, 1) / distance
+                value = load(spare, 0)
+                push = zero - load(spare, 1) / distance
                 cube = maximum(0.5 * (load(spare, 1) / (value + TINY)) * load(spare, 1), cube)  # a steep w
             row += value
-            da, db, dc = push * da, push * db, push * dc
-            ga, gb, gc = ga - da, gb - db, gc - dc
+            da = push * da
+            db = push * db
+            dc = push * dc
+            ga = ga - da
+            gb = gb - db
+            gc = gc - dc
             store(gradient, j, load(gradient, j) + da)
             store(gradient, n + j, load(gradient, n + j) + db)
             store(gradient, 2 * n + j, load(gradient, 2 * n + j) + dc)
-            stiff, close = stiff + cube, maximum(close, near)
+            stiff = stiff + cube
+            close = maximum(close, near)
             store(stiffness, j, load(stiffness, j) + cube)
             store(closeness, j, maximum(load(closeness, j), near))
         energy += row

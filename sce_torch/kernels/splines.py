@@ -11,7 +11,9 @@ from sce_torch.kernels.caching import njit
 from sce_torch.kernels.forms import in_space
 from sce_torch.threads import thread_map, thread_slices
 
-FEWEST, MOST = 2**12, 2**19  # points in one call: enough to be worth a thread, and quick to interrupt
+# points in one call: enough to be worth a thread, and quick to interrupt
+FEWEST = 2**12
+MOST = 2**19
 
 
 @njit(nogil=True)
@@ -32,10 +34,16 @@ def _basis(knots: Array, pieces: Array, rows: Indices, s: float, weights: Array,
 def _add_values(
     free: Array, knots: Any, pieces: Any, rows: Any, axial: bool, points: Array, values: Array
 ) -> None:
-    a, b, c = np.empty(4), np.empty(4), np.empty(4)
-    p, q, r = np.empty(4, np.uint64), np.empty(4, np.uint64), np.empty(4, np.uint64)
+    a = np.empty(4)
+    b = np.empty(4)
+    c = np.empty(4)
+    p = np.empty(4, np.uint64)
+    q = np.empty(4, np.uint64)
+    r = np.empty(4, np.uint64)
     for row in range(len(points)):
-        u, v, w = points[row, 0], points[row, 1], points[row, 2]
+        u = points[row, 0]
+        v = points[row, 1]
+        w = points[row, 2]
         _basis(knots[0], pieces[0], rows[0], math.sqrt(u * u + v * v) if axial else u, a, p)
         _basis(knots[1], pieces[1], rows[1], v, b, q)
         _basis(knots[2], pieces[2], rows[2], w, c, r)

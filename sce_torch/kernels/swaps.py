@@ -63,7 +63,8 @@ class Work(NamedTuple):
 
 def workspace(configurations: int) -> Work:
     places, cost, spare = (rows(count, dtype=np.float32) for count in (3, LANES, 2))
-    block, seen = np.zeros((4, LANES), np.int32), np.zeros(configurations, np.int32)
+    block = np.zeros((4, LANES), np.int32)
+    seen = np.zeros(configurations, np.int32)
     return Work(places, cost, block, seen, spare, spare.view(np.uint32))
 
 
@@ -78,21 +79,29 @@ def pair_table(w: Callable[[Array], Array]) -> Any:
 
 
 def _tabulated(pair: Any, work: Any, x: Any, first: Any, n: Any, a: Any, b: Any, c: Any) -> Any:
-    spare, bits, tiny = work.spare, work.bits, like(x, 1e-20)
+    spare = work.spare
+    bits = work.bits
+    tiny = like(x, 1e-20)
     store(spare, 1, like(x, 0.0))
     for j in range(np.uint64(first), np.uint64(first + n)):
-        da, db, dc = a - x[j, 0], b - x[j, 1], c - x[j, 2]
+        da = a - x[j, 0]
+        db = b - x[j, 1]
+        dc = c - x[j, 2]
         store(spare, 0, fma(da, da, fma(db, db, fma(dc, dc, tiny))))
         for lane in range(LANES):
-            k, rest = np.uint32(bits[0, lane] >> LOW_BITS), np.float32(bits[0, lane] & (2**LOW_BITS - 1))
+            k = np.uint32(bits[0, lane] >> LOW_BITS)
+            rest = np.float32(bits[0, lane] & (2**LOW_BITS - 1))
             spare[1, lane] += pair[k, 0] + pair[k, 1] * rest
     return load(spare, 1)
 
 
 def _coulomb(pair: Any, work: Any, x: Any, first: Any, n: Any, a: Any, b: Any, c: Any) -> Any:
-    total, tiny = like(x, 0.0), like(x, 1e-20)
+    total = like(x, 0.0)
+    tiny = like(x, 1e-20)
     for j in range(np.uint64(first), np.uint64(first + n)):
-        da, db, dc = a - x[j, 0], b - x[j, 1], c - x[j, 2]
+        da = a - x[j, 0]
+        db = b - x[j, 1]
+        dc = c - x[j, 2]
         square = fma(da, da, fma(db, db, fma(dc, dc, tiny)))
         y = rough_rsqrt(square)
         total = fma(y, fma(square * y, y, -3.0), total)  # -2 times Newton's step from y
@@ -111,7 +120,8 @@ def _by_pair(pair: Any, work: Any, x: Any, first: Any, n: Any, a: Any, b: Any, c
 @kernel
 def _field(deal: Deal, work: Work, first: int, own: int, a: Any, b: Any, c: Any) -> Any:
     """The repulsion that electron `own` would feel at each of sixteen places."""
-    kept, deal.x[own, 0] = deal.x[own, 0], AWAY
+    kept = deal.x[own, 0]
+    deal.x[own, 0] = AWAY
     total = _repel(deal.pair, work, deal.x, first, deal.electrons, a, b, c)
     deal.x[own, 0] = kept
     return total
@@ -120,16 +130,28 @@ def _field(deal: Deal, work: Work, first: int, own: int, a: Any, b: Any, c: Any)
 @kernel
 def _price(deal: Deal, work: Work, order: Any, start: int, stride: int, ahead: int, stamp: int) -> None:
     """Fill the costs of the block at `start`, while the cache fetches the block at `ahead`."""
-    x, frames, points, n = deal.x, deal.frames, deal.points, deal.electrons
-    block, places, inverse = work.block, work.places, 1 / n
+    x = deal.x
+    frames = deal.frames
+    points = deal.points
+    n = deal.electrons
+    block = work.block
+    places = work.places
+    inverse = 1 / n
     for i in range(LANES):
         p = np.uint32(order[np.uint64(start + i * stride)])
-        block[0, i], block[1, i], block[3, i] = p, deal.slot[p], i
-        places[0, i], places[1, i], places[2, i] = points[p, 0], points[p, 1], points[p, 2]
+        block[0, i] = p
+        block[1, i] = deal.slot[p]
+        block[3, i] = i
+        places[0, i] = points[p, 0]
+        places[1, i] = points[p, 1]
+        places[2, i] = points[p, 2]
     for i in range(LANES):  # two electrons of one configuration would make the cost nonlinear
         k = np.uint32((block[1, i] + 0.5) * inverse)
-        block[2, i], work.seen[k] = (-1 if work.seen[k] == stamp else k * n), stamp
-    a, b, c = load(places, 0), load(places, 1), load(places, 2)
+        block[2, i] = -1 if work.seen[k] == stamp else k * n
+        work.seen[k] = stamp
+    a = load(places, 0)
+    b = load(places, 1)
+    c = load(places, 2)
     for i in range(LANES):
         coming = deal.slot[np.uint32(order[np.uint64(min(ahead + i * stride, len(order) - 1))])]
         first = 3 * n * int((coming + 0.5) * inverse)
@@ -153,28 +175,39 @@ def _price(deal: Deal, work: Work, order: Any, start: int, stride: int, ahead: i
 @kernel
 def _put(deal: Deal, p: int) -> None:
     """Move the electron that holds point p onto its image of that point."""
-    own, points, frames = np.uint32(deal.slot[p]), deal.points, deal.frames
-    a, b, c = points[p, 0], points[p, 1], points[p, 2]
+    own = np.uint32(deal.slot[p])
+    points = deal.points
+    frames = deal.frames
+    a = points[p, 0]
+    b = points[p, 1]
+    c = points[p, 2]
     if len(frames):
         for k in range(3):
             deal.x[own, k] = frames[own, 0, k] * a + frames[own, 1, k] * b + frames[own, 2, k] * c
     else:
-        deal.x[own, 0], deal.x[own, 1], deal.x[own, 2] = a, b, c
+        deal.x[own, 0] = a
+        deal.x[own, 1] = b
+        deal.x[own, 2] = c
 
 
 @kernel
 def _swap(deal: Deal, work: Work, allowed: Any, draw: int) -> int:
     """Offer swaps within the priced block, and carry out the result. Returns how many points moved."""
-    cost, block = work.cost, work.block
+    cost = work.cost
+    block = work.block
     at = np.uint64(draw)
     for turn in range(ROUNDS):
         pairs = PAIRINGS[np.uint64((draw + turn) % len(PAIRINGS))]
         for k in range(LANES // 2):
-            i, j = pairs[k, 0], pairs[k, 1]
-            p, q = np.uint32(block[3, i]), np.uint32(block[3, j])
+            i = pairs[k, 0]
+            j = pairs[k, 1]
+            p = np.uint32(block[3, i])
+            q = np.uint32(block[3, j])
             rise = (cost[i, q] - cost[i, p]) + (cost[j, p] - cost[j, q])
             flip = np.uint32(p ^ q) * np.uint32(rise < allowed[at])
-            block[3, i], block[3, j], at = p ^ flip, q ^ flip, at + np.uint64(1)
+            block[3, i] = p ^ flip
+            block[3, j] = q ^ flip
+            at = at + np.uint64(1)
     moved = 0
     for i in range(LANES):
         j = np.uint32(block[3, i])
@@ -192,7 +225,10 @@ def sweep(deal: Deal, work: Work, order: Any, allowed: Any, draws: Any, leap: in
     `allowed` holds the rises in energy that swaps may make, and `draws` random places in it. With
     `leap`, all blocks take that stride; else each takes the one that its points have adapted to.
     """
-    points, size, moved, count = deal.points, len(order), 0, 0
+    points = deal.points
+    size = len(order)
+    moved = 0
+    count = 0
     work.seen[:] = 0
     start = 0
     while size - start >= LANES:
@@ -219,22 +255,32 @@ def sweep(deal: Deal, work: Work, order: Any, allowed: Any, draws: Any, leap: in
 @njit(**OPTIONS)
 def turn(deal: Deal, work: Work, operations: Any, allowed: Any, draws: Any) -> None:
     """Offer each electron its images under sixteen operations (9, LANES), of which the first is none."""
-    x, frames, n, m = deal.x, deal.frames, deal.electrons, operations
+    x = deal.x
+    frames = deal.frames
+    n = deal.electrons
+    m = operations
     for own in range(len(x)):
-        a, b, c = x[own, 0], x[own, 1], x[own, 2]
+        a = x[own, 0]
+        b = x[own, 1]
+        c = x[own, 2]
         u = fma(load(m, 0), a, fma(load(m, 1), b, load(m, 2) * c))
         v = fma(load(m, 3), a, fma(load(m, 4), b, load(m, 5) * c))
         w = fma(load(m, 6), a, fma(load(m, 7), b, load(m, 8) * c))
         store(work.cost, 0, _field(deal, work, own - own % n, own, u, v, w))
-        at, best, least = draws[own % len(draws)], 0, work.cost[0, 0]
+        at = draws[own % len(draws)]
+        best = 0
+        least = work.cost[0, 0]
         for j in range(1, LANES):
             if work.cost[0, j] - least < allowed[at + j]:
-                best, least = j, work.cost[0, j]
+                best = j
+                least = work.cost[0, j]
         if best:
             for k in range(3):
                 x[own, k] = m[3 * k, best] * a + m[3 * k + 1, best] * b + m[3 * k + 2, best] * c
             for i in range(3):
-                p, q, r = frames[own, i, 0], frames[own, i, 1], frames[own, i, 2]
+                p = frames[own, i, 0]
+                q = frames[own, i, 1]
+                r = frames[own, i, 2]
                 for k in range(3):
                     frames[own, i, k] = m[3 * k, best] * p + m[3 * k + 1, best] * q + m[3 * k + 2, best] * r
 

@@ -11,7 +11,9 @@ def _select(points: Array, order: Indices, low: int, high: int, middle: int, axi
     """Rearrange rows low..high so that none before `middle` exceeds any after it (quickselect)."""
     high -= 1
     while low < high:
-        pivot, i, j = points[middle, axis], low, high
+        pivot = points[middle, axis]
+        i = low
+        j = high
         while i <= j:
             while points[i, axis] < pivot:
                 i += 1
@@ -21,8 +23,10 @@ def _select(points: Array, order: Indices, low: int, high: int, middle: int, axi
                 order[i], order[j] = order[j], order[i]
                 for c in range(points.shape[1]):
                     points[i, c], points[j, c] = points[j, c], points[i, c]
-                i, j = i + 1, j - 1
-        low, high = (i if j < middle else low), (j if middle < i else high)
+                i = i + 1
+                j = j - 1
+        low = i if j < middle else low
+        high = j if middle < i else high
 
 
 @njit(nogil=True)
@@ -30,12 +34,17 @@ def _widest(points: Array, low: int, high: int, axis: int) -> int:
     """The axis along which rows low..high spread most; `axis` if they do not."""
     best = 0.0
     for c in range(points.shape[1]):
-        total, squares, count = 0.0, 0.0, 0
+        total = 0.0
+        squares = 0.0
+        count = 0
         for i in range(low, high, 1 + (high - low) // 64):
             offset = points[i, c] - points[low, c]
-            total, squares, count = total + offset, squares + offset * offset, count + 1
+            total = total + offset
+            squares = squares + offset * offset
+            count = count + 1
         if squares - total * total / count > best:
-            axis, best = c, squares - total * total / count
+            axis = c
+            best = squares - total * total / count
     return axis
 
 
@@ -46,15 +55,19 @@ def halve_alike(first: Array, second: Array, leaf: int) -> tuple[Indices, Indice
     Both are halved along the same axis, again and again, into cells of at most `leaf` points, whose
     edges come last.
     """
-    first, second = first.copy(), second.copy()
-    order, other = np.arange(len(first)), np.arange(len(first))
-    edges, cells = [0], [(0, len(first))]
+    first = first.copy()
+    second = second.copy()
+    order = np.arange(len(first))
+    other = np.arange(len(first))
+    edges = [0]
+    cells = [(0, len(first))]
     while cells:
         low, high = cells.pop()
         if high - low <= leaf:
             edges.append(high)
             continue
-        axis, middle = _widest(first, low, high, 0), (low + high) // 2
+        axis = _widest(first, low, high, 0)
+        middle = (low + high) // 2
         _select(first, order, low, high, middle, axis)
         _select(second, other, low, high, middle, axis)
         cells.append((middle, high))
@@ -71,7 +84,8 @@ def kd_order(points: Array, leaf: int, split: float, widest: bool, unit: int = 1
     Cells of more than `unit` points are cut at a multiple of it.
     """
     points, order, dim = points.copy(), np.arange(len(points)), points.shape[1]
-    edges, cells = [0], [(0, len(points), 0)]
+    edges = [0]
+    cells = [(0, len(points), 0)]
     while cells:
         low, high, depth = cells.pop()
         if high - low <= leaf:

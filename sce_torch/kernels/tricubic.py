@@ -33,7 +33,8 @@ class _Quads:
 
     def lines(self, table: Any, corner: Any) -> list[list[Any]]:
         """The offsets of the sixteen lines of four coefficients at `corner`."""
-        add, mul = self.builder.add, self.builder.mul
+        add = self.builder.add
+        mul = self.builder.mul
         row = self.builder.extract_value(table.shape, 2)
         slab = mul(row, self.builder.extract_value(table.shape, 1))
         starts = [add(corner, mul(slab, _INDEX(i))) for i in range(4)]
@@ -79,16 +80,21 @@ def tricubic(_: Any, coefficients: Any, corner: Any, pieces: Any, cells: Any, di
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         table, powers = (context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 2))
-        quads, part = _Quads(builder), builder.extract_value
+        quads = _Quads(builder)
+        part = builder.extract_value
         (x, dx), (y, dy), (z, dz) = (
             quads.basis(powers.data, part(args[3], k), part(args[4], k)) for k in range(3)
         )
-        y, dy, plain, sloped = quads.spread(y), quads.spread(dy), [], []
+        y = quads.spread(y)
+        dy = quads.spread(dy)
+        plain = []
+        sloped = []
         for offsets in quads.lines(table, args[1]):
             lines = [quads.load(table.data, offset) for offset in offsets]
             plain.append(quads.dot(y, lines))
             sloped.append(quads.dot(dy, lines))
-        x, dx = quads.spread(x), quads.spread(dx)
+        x = quads.spread(x)
+        dx = quads.spread(dx)
         line = quads.dot(x, plain)
         terms = (line, z), (quads.dot(dx, plain), z), (quads.dot(x, sloped), z), (line, dz)
         sums = quads.sums([builder.fmul(*term) for term in terms])
@@ -106,7 +112,8 @@ def add_moments(
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         table, powers = (context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 2))
-        quads, part = _Quads(builder), builder.extract_value
+        quads = _Quads(builder)
+        part = builder.extract_value
         x, y, z = (quads.basis(powers.data, part(args[3], k), part(args[4], k))[0] for k in range(3))
         z = builder.fmul(z, quads.repeat(args[5]))
         plane = [builder.fmul(factor, z) for factor in quads.spread(y)]

@@ -39,7 +39,8 @@ def build_potential(
 ) -> Potential:
     """The first guess. `size` replaces the default, where the config states none."""
     form, extra = _form(config.kind, network)
-    options, known = config.model_dump(exclude={"kind"}), list(inspect.signature(form.build).parameters)[3:]
+    options = config.model_dump(exclude={"kind"})
+    known = list(inspect.signature(form.build).parameters)[3:]
     for key in options.keys() - known:
         hint = suggestion(key, known) if known else f"the kind {config.kind} has no settings."
         raise InputError(f"Unknown key 'potential.{key}'; {hint}")

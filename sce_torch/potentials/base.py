@@ -14,7 +14,9 @@ from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.kernels.forms import GONE, CompiledPotential, Table, cubic_table
 
 CHUNK = 2048  # points at a time: a layer's activations then stay in the cache
-HEAD_STEP, SPACE_STEP = 1e-4, 1e-6  # of central differences; the second is taken of the first
+# of central differences; the second is taken of the first
+HEAD_STEP = 1e-4
+SPACE_STEP = 1e-6
 ROUNDING = 3e-7  # of float32, relative to the size of the terms that v is summed from
 MANY = 16  # electrons, from which pairs take most of the time, and a table is searched in float32
 TABLE_PARTS = 6  # cells of a table between two knots, which makes it exact to about 1e-8
@@ -153,7 +155,8 @@ class Potential(nn.Module):
         if problem.profile is None:
             return None
         table = self._table(problem.profile)
-        n, largest = problem.electrons, float(np.abs(table.cells[:, 1]).max())
+        n = problem.electrons
+        largest = float(np.abs(table.cells[:, 1]).max())
         return CompiledPotential(table, table, ROUNDING * n**0.5 * largest if n >= MANY else 0.0)
 
     def _table(self, problem: ProfileProblem) -> Table:

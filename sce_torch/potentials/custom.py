@@ -60,7 +60,8 @@ class Custom(Potential):
 
     @classmethod
     def build(cls, problem: Problem, rng: np.random.Generator, size: int, *, network: nn.Module) -> Self:
-        sites, symmetry = place_sites(problem, rng), problem.symmetry
+        sites = place_sites(problem, rng)
+        symmetry = problem.symmetry
         key, turning, across = symmetry.chart_directions()
         arrays = {"centres": sites.centres, "scales": sites.scales, "transfers": sites.transfers}
         arrays |= {"operations": symmetry.operations, "key": key, "turning": turning, "across": across}
@@ -132,7 +133,8 @@ def _check_network(network: nn.Module, x: Tensor) -> None:
             raise InputError(f"The network fails on float64 points of the shape {shape}: {error}") from error
 
     with torch.enable_grad(), torch.random.fork_rng([]):
-        output, again = run(x.clone().requires_grad_()), run(x[:3].clone())
+        output = run(x.clone().requires_grad_())
+        again = run(x[:3].clone())
     if not isinstance(output, Tensor) or output.shape not in ((count,), (count, 1)):
         found = f"the shape {tuple(output.shape)}" if isinstance(output, Tensor) else type(output).__name__
         raise InputError(

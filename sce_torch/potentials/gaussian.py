@@ -43,7 +43,9 @@ class Gaussian(Potential):
         R: float | None,
     ) -> Self:
         """One site in the direction of each of the density's centres, charged as the density around it."""
-        sites, shares, orbits = np.zeros((1, problem.dim)), np.ones(1), problem.orbits(problem.centres)
+        sites = np.zeros((1, problem.dim))
+        shares = np.ones(1)
+        orbits = problem.orbits(problem.centres)
         if (sizes := np.array([len(orbit) for orbit in orbits])).sum() > 1:
             points, weights = problem.quadrature(0)
             owner = np.stack([cdist(points, orbit).min(1) for orbit in orbits], 1).argmin(1)
@@ -70,7 +72,8 @@ class Gaussian(Potential):
     def pseudocharge(self) -> tuple[Tensor, Tensor, Tensor]:
         """The centres (G, dim), widths (G,) and charges (G,) of all the Gaussians."""
         head = self.head
-        theta, one = head[self.terms : 2 * self.terms - 1], head.new_ones(1)
+        theta = head[self.terms : 2 * self.terms - 1]
+        one = head.new_ones(1)
         shares = torch.cat([theta.cos() ** 2, one]) * torch.cat([one, (theta.sin() ** 2).cumprod(0)])
         centres = (head[-1].abs() * self.directions).repeat_interleave(self.terms, 0)
         widths = head[: self.terms].clamp(-LOG_WIDTH_LIMIT, LOG_WIDTH_LIMIT).exp().repeat(len(self.charges))
@@ -85,13 +88,15 @@ class Gaussian(Potential):
 
     def compiled(self, problem: Problem) -> CompiledPotential:
         centres, widths, charges = self.pseudocharge()
-        places, rates = in_space(to_numpy(centres)), to_numpy(0.5**0.5 / widths)
+        places = in_space(to_numpy(centres))
+        rates = to_numpy(0.5**0.5 / widths)
         form = GaussianCharges(np.column_stack([places, rates, to_numpy(charges)]))
         return super().compiled(problem) or CompiledPotential(form, form)
 
     def named_values(self, length: float) -> dict[str, float]:
         """The paper's parameters, with lengths in bohr."""
-        head, terms = self.head.tolist(), self.terms
+        head = self.head.tolist()
+        terms = self.terms
         values = {}
         for k in range(terms):
             values["sigma" if terms == 1 else f"sigma{k + 1}"] = length * math.exp(head[k])

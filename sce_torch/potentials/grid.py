@@ -95,10 +95,12 @@ def _tensors(problem: ProfileProblem, state: dict[str, Array], index: Array) -> 
 
 def _spline(problem: ProfileProblem, count: int, rng: np.random.Generator) -> Grid:
     """B-splines on knots that follow the density. The far knots let the inside shift against the tail."""
-    sites, knots = place_sites(problem, rng), problem.knots(count)
+    sites = place_sites(problem, rng)
+    knots = problem.knots(count)
     if problem.even:
         knots = np.concatenate([-knots[::-1], knots])
-    cells, size = len(knots) - 1, len(knots) - 4
+    cells = len(knots) - 1
+    size = len(knots) - 4
     padded = np.concatenate([knots[0] - np.arange(3, 0, -1), knots, knots[-1] + np.arange(1, 4)])
     t = np.arange(1, 5) / 5
     samples = BSpline.design_matrix((knots[:-1, None] + np.diff(knots)[:, None] * t).ravel(), padded, 3)
@@ -106,7 +108,8 @@ def _spline(problem: ProfileProblem, count: int, rng: np.random.Generator) -> Gr
     index = np.arange(cells)[:, None] + np.arange(-3, 1)
     free = (index >= 0) & (index < size)
     if problem.even:
-        index, size = np.minimum(index, size - 1 - index), size // 2
+        index = np.minimum(index, size - 1 - index)
+        size = size // 2
     state = {"scales": sites.scales, "charges": fit_charges(problem, sites, rng), "knots": knots}
     state |= {"pieces": pieces, "fixed": np.zeros(1), "head": np.zeros(size)}
     return Grid(**_tensors(problem, state, np.where(free, index, size)))
@@ -114,7 +117,8 @@ def _spline(problem: ProfileProblem, count: int, rng: np.random.Generator) -> Gr
 
 def _even_grid(problem: ProfileProblem, spacing: float, extent: float, rng: np.random.Generator) -> EvenGrid:
     """Cubic Hermite interpolation of values at 0, spacing, ..., extent; slopes are central differences."""
-    free, step = round(extent / spacing) + 1, spacing / problem.length
+    free = round(extent / spacing) + 1
+    step = spacing / problem.length
     points = step * np.arange(free + 3)
     hermite = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
     sites = place_sites(problem, rng)

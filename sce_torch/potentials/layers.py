@@ -14,7 +14,9 @@ STEP_SLOPE = 0.45  # of a unit's input from one knot to the next, so that neighb
 WHITENING = 0.3  # the power of the inputs' covariance that is divided out; 0.5 would magnify noise
 FIRST_GAIN = 0.6  # of the first layer's weights: larger ones gave lower bounds
 BIAS_SPREAD = 0.7
-FEWEST_INNER, MOST_INNER = 32, 96  # units of the first layer, which otherwise has half the second's
+# units of the first layer, which otherwise has half the second's
+FEWEST_INNER = 32
+MOST_INNER = 96
 
 
 def _raw_inputs(sites: Sites, x: Array) -> Array:
@@ -27,7 +29,8 @@ def _stepped_layers(
 ) -> dict[str, Array]:
     """Along one coordinate, each unit starts as a smooth step at its own knot."""
     knots = problem.knots(count)
-    spacing, place = np.gradient(knots), np.eye(problem.dim)[-1]
+    spacing = np.gradient(knots)
+    place = np.eye(problem.dim)[-1]
     here, ahead = (_raw_inputs(sites, x[:, None] * place) @ mixing for x in (knots, knots + 1e-4 * spacing))
     change = (ahead - here) / 1e-4
     source = problem.steepest_input(change)

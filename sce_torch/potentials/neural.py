@@ -115,7 +115,8 @@ class Neural(Potential):
     def correction(self, inputs: Sequence[Tensor], head: Tensor) -> tuple[Tensor, Tensor]:
         """features . head and its gradient, by one pass forward and one back."""
         at = Inputs(*inputs)
-        top, moved = head[: self.width], head[self.width :]
+        top = head[: self.width]
+        moved = head[self.width :]
         first, d_first = activate(at.inputs @ self.weight1 + self.bias1)
         second, d_second = activate(first @ self.weight2 + self.bias2)
         output = second @ top
@@ -125,7 +126,8 @@ class Neural(Potential):
 
     def widened(self, extra: int, rng: np.random.Generator) -> Self:
         """The same v, with more random units in the last hidden layer."""
-        state, inner = self.copy().state_dict(), len(self.bias1)
+        state = self.copy().state_dict()
+        inner = len(self.bias1)
         new = self.head.new_tensor
         state["weight2"] = torch.cat([self.weight2, new(rng.normal(0, inner**-0.5, (inner, extra)))], 1)
         state["bias2"] = torch.cat([self.bias2, new(rng.normal(0, BIAS_SPREAD, extra))])
@@ -170,7 +172,8 @@ class Neural(Potential):
             array[tuple(map(slice, tensor.shape))] = to_numpy(tensor)
             return array
 
-        first, head = self.mixing @ self.weight1, self.head[: self.width]
+        first = self.mixing @ self.weight1
+        head = self.head[: self.width]
         first = torch.nn.functional.pad(first, (0, 0, 0, 3 - self.centres.shape[1]))
         sites = np.column_stack(
             [in_space(to_numpy(self.centres)), *map(to_numpy, (self.scales**2, self.total_charges()))]

@@ -17,7 +17,8 @@ RUNG = 2.5  # the ratio of one scale to the next on a centre, at the most
 SAMPLE = 4096  # points that show how far the density reaches around each centre
 FEWEST = 20  # ... and the fewest of them that a faint centre is judged by
 FLAT = 0.1  # the relative change of rho that counts as a feature
-FIT_POINTS, FAR_FIT_POINTS = 384, 128
+FIT_POINTS = 384
+FAR_FIT_POINTS = 128
 
 
 def plummer_fields(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
@@ -55,9 +56,11 @@ def _flat_radii(problem: Problem, orbits: list[Array], points: Array, distance: 
 
 def place_sites(problem: Problem, rng: np.random.Generator) -> Sites:
     """A ladder of scales on each centre, from the size of its core to that of its surroundings."""
-    orbits, points = problem.orbits(problem.centres), problem.draw(SAMPLE, rng)
+    orbits = problem.orbits(problem.centres)
+    points = problem.draw(SAMPLE, rng)
     distance = np.stack([cdist(points, orbit).min(1) for orbit in orbits], 1)
-    groups, flat = [], _flat_radii(problem, orbits, points, distance)
+    groups = []
+    flat = _flat_radii(problem, orbits, points, distance)
     for k, orbit in enumerate(orbits):
         own = np.sort(distance[distance.argmin(1) == k, k])
         own = own if len(own) > FEWEST else np.sort(distance[:, k])[:FEWEST]

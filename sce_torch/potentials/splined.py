@@ -114,13 +114,16 @@ class Splined(Potential):
         u, v, w = (x @ frame[:, : x.shape[-1]].T).unbind(-1)
         if self.grid.axial:
             u = (u * u + v * v + 1e-24).sqrt()
-        rows, weights = [], []
+        rows = []
+        weights = []
         for s, axis in zip((u, v, w), self.grid.axes):
-            knots, near = x.new_tensor(axis.knots), torch.arange(4, device=x.device)
+            knots = x.new_tensor(axis.knots)
+            near = torch.arange(4, device=x.device)
             # Unlike abs, this keeps the second derivative on the mirror itself.
             s = (torch.where(s < 0, -s, s) if axis.mirrored else s).clamp(knots[0], knots[-1])
             cell = torch.searchsorted(knots[1:-1], s.detach().contiguous(), right=True)
-            t, (a, b, c, d) = (s - knots[cell])[:, None], x.new_tensor(axis.pieces)[cell].unbind(1)
+            t = (s - knots[cell])[:, None]
+            (a, b, c, d) = x.new_tensor(axis.pieces)[cell].unbind(1)
             held, row = x.new_tensor(axis.ties).max(1)
             rows.append(row[cell[:, None] + near])
             weights.append((a + t * (b + t * (c + t * d))) * held[cell[:, None] + near])
@@ -130,7 +133,8 @@ class Splined(Potential):
 
     def outer(self, x: Tensor) -> Tensor:
         """v less the spline, at points (M, dim)."""
-        tail, fade = self._tail(x), self._fade(x)
+        tail = self._tail(x)
+        fade = self._fade(x)
         far = (fade > 0).nonzero()[:, 0]
         return tail.index_add(0, far, fade[far] * (self.network(x[far]) - tail[far])) if len(far) else tail
 
@@ -147,7 +151,8 @@ class Splined(Potential):
 
     def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """By central differences of `values`, which is several times as fast as autograd."""
-        x, dim = x.detach(), x.shape[1]
+        dim = x.shape[1]
+        x = x.detach()
         steps = STEP * torch.eye(dim, dtype=x.dtype, device=x.device)[:, None]
         with torch.no_grad():
             values = self.values(torch.cat([x[None], x + steps, x - steps]).flatten(0, 1)).view(
@@ -157,7 +162,8 @@ class Splined(Potential):
 
     def field(self, problem: Problem, frames: int | None = None) -> Sum:
         """The compiled form, as the mean over the first so many of the grid's frames."""
-        bare, grid = self._neural, self.grid
+        bare = self._neural
+        grid = self.grid
         inner: Any = Hollow(Tail(float(bare.charges.sum())), bare.packed(np.float32), *self.radii.tolist())
         compiled = self.network.compiled(problem)
         if compiled is not None and isinstance(compiled.quick, Shaped):

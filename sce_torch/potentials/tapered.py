@@ -16,7 +16,9 @@ from sce_torch.geometry.base import Problem
 from sce_torch.kernels.forms import GONE, CompiledPotential, Shaped, cubic_table
 from sce_torch.potentials.base import CHUNK, Potential, to_numpy
 
-STEP, STEPS = 1 / 64, 896  # log G is a cubic B-spline in asinh(x), with so many even steps to each side
+# log G is a cubic B-spline in asinh(x), with so many even steps to each side
+STEP = 1 / 64
+STEPS = 896
 STEEPEST = 12.0  # the most that log G falls within the electrons' spacing: w itself may end abruptly
 LEAST_LOG = -300.0
 TABLE_KNOTS = np.sinh(np.arange(0, 27 / STEP) * STEP)  # of the compiled G, to within `GONE`
@@ -24,7 +26,8 @@ TABLE_KNOTS = np.sinh(np.arange(0, 27 / STEP) * STEP)  # of the compiled G, to w
 
 def taper_for(problem: Problem) -> Array:
     """The coefficients of log G."""
-    n, spacing = problem.electrons, problem.spacing
+    n = problem.electrons
+    spacing = problem.spacing
     shares = np.arange(1, max(n, 2)) / max(problem.count.mean, 1.0)
     points, weights = problem.quadrature(0)
     places = points[:, 0] if problem.dim == 1 else np.linalg.norm(points, axis=1)
@@ -38,11 +41,13 @@ def taper_for(problem: Problem) -> Array:
         sides = quantiles(1 - shares), -quantiles(shares)
     else:
         sides = (quantiles(shares) * np.cos(np.pi * np.arange(1, len(shares) + 1)),) * 2
-    x, logs = np.sinh(STEP * np.arange(-STEPS, STEPS + 1)), []
+    x = np.sinh(STEP * np.arange(-STEPS, STEPS + 1))
+    logs = []
     for sites in sides:
         distance = spacing * (1 + np.logaddexp(0, 2 * ((x[:, None] - sites) / spacing - 1)) / 2)
         ratio = problem.interaction._at(distance).sum(1) / (1 / distance).sum(1)
-        log, fall = np.log(np.maximum(ratio, 1e-300)), STEEPEST * np.diff(x) / spacing
+        log = np.log(np.maximum(ratio, 1e-300))
+        fall = STEEPEST * np.diff(x) / spacing
         if ratio[0] < 0.5:  # w all but ends within the spacing, and v lives where electrons crowd
             log[x < sites.max() + spacing] = 0.0
         for k in range(1, len(x)):
@@ -95,8 +100,11 @@ class Tapered(Potential):
         place = s.asinh() / STEP + STEPS
         inside = place.clamp(1, 2 * STEPS - 1 - 1e-9)
         cell = inside.detach().nan_to_num(1.0).long()
-        t, (a, b, c, d) = inside - cell, (self.taper[cell + k] for k in range(-1, 3))
-        first, second, third = (c - a) / 2, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2
+        t = inside - cell
+        (a, b, c, d) = (self.taper[cell + k] for k in range(-1, 3))
+        first = (c - a) / 2
+        second = (a + c) / 2 - b
+        third = (d - a) / 6 + (b - c) / 2
         slope = first + t * (2 * second + 3 * t * third)
         log = (a + 4 * b + c) / 6 + t * (first + t * (second + t * third)) + slope * (place - inside)
         factor = log.exp() * (s.abs() < GONE)
@@ -118,13 +126,15 @@ class Tapered(Potential):
     def sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
         parts = []
         for part in x.reshape(-1, *x.shape[-2:]).split(max(1, CHUNK // x.shape[-2])):
-            factor, (v, features) = self._factor(part)[0], self.inner.sums(part[:, :, None])
+            factor = self._factor(part)[0]
+            (v, features) = self.inner.sums(part[:, :, None])
             parts.append(((factor * v).sum(1), (factor[:, None] @ features)[:, 0]))
         v, features = map(torch.cat, zip(*parts))
         return v.view(x.shape[:-2]), features.view(*x.shape[:-2], -1)
 
     def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        (factor, slope), (value, gradient) = self._factor(x.detach()), self.inner.gradient(x)
+        (factor, slope) = self._factor(x.detach())
+        (value, gradient) = self.inner.gradient(x)
         return factor * value, factor[:, None] * gradient + slope * value[:, None]
 
     def feature_gradients(self, x: Tensor) -> Tensor:
@@ -134,7 +144,8 @@ class Tapered(Potential):
         return *self._factor(x), *self.inner.inputs(x)
 
     def design(self, at: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        factor, (features, gradients) = at[0][:, None], self.inner.design(at[2:])
+        factor = at[0][:, None]
+        (features, gradients) = self.inner.design(at[2:])
         return factor * features, factor[..., None] * gradients + at[1][..., None] * features[:, None]
 
     def correction(self, at: Sequence[Tensor], head: Tensor) -> tuple[Tensor, Tensor]:

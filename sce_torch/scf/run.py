@@ -31,7 +31,8 @@ def _resumed(stored: Checkpoint, config: Config) -> tuple[Snapshot, dict[str, An
     """Where the loop stood, and its progress. The limits and tolerances may have changed."""
     if stored.scf is None or stored.state is None:
         raise InputError("This is not a self-consistent run; resume it with the command train.")
-    before, progress = stored.config, stored.scf["progress"]
+    before = stored.config
+    progress = stored.scf["progress"]
     if len({(c.tolerance, c.absolute_tolerance, c.scf.tolerance) for c in (config, before)}) > 1:
         progress["converged"] = False
     free = config.scf.model_dump(include={"max_iterations", "tolerance", "share"})
@@ -48,13 +49,16 @@ class _Run:
     """A model with its clock and its progress."""
 
     def __init__(self, config: Config, stored: Checkpoint | None, started: float) -> None:
-        self.config, self.clock = config, Clock(config.max_seconds, started=started)
+        self.config = config
+        self.clock = Clock(config.max_seconds, started=started)
         self.progress: dict[str, Any] = {"iterations": 0, "converged": False, "seconds": 0.0, "history": []}
-        model, snapshot = model_for(config.density.kind), None
+        model = model_for(config.density.kind)
+        snapshot = None
         check_scf_keys(config, model.keys(config.scf), stored.config.scf if stored else None)
         if stored is not None:
             snapshot, self.progress = _resumed(stored, config)
-        self.model, self._earlier = model.from_config(config, snapshot), self.progress["seconds"]
+        self.model = model.from_config(config, snapshot)
+        self._earlier = self.progress["seconds"]
 
     def _checkpoint(self, at: Snapshot) -> Checkpoint:
         hartree = hartree_energy(at.problem.density, build_interaction(self.config))
@@ -63,10 +67,12 @@ class _Run:
         return Checkpoint(self.config, at.problem, hartree, at.state, at.solution, scf=scf)
 
     def iterate(self, directory: RunDirectory, log: RunLog) -> None:
-        progress, saved = self.progress, -math.inf
+        progress = self.progress
+        saved = -math.inf
         most = 0 if progress["converged"] else self.config.scf.max_iterations - progress["iterations"]
         for step in iterations(self.model.iterate, most, self.clock):
-            count, row = progress["iterations"] + 1, [step.total_energy, step.vee_sce, step.residual]
+            count = progress["iterations"] + 1
+            row = [step.total_energy, step.vee_sce, step.residual]
             progress |= {"iterations": count, "converged": bool(step.converged)}
             progress["history"].append(row)
             log.scalars(dict(zip(TAGS, row)), count)  # first, so that no checkpoint is ahead of the log

@@ -26,7 +26,9 @@ class WarmStartedDual:
     """Carries a potential along in one frame. It ascends on fixed nodes, and audits only when asked."""
 
     def __init__(self, settings: Settings, problem: Problem, state: State | None = None) -> None:
-        self.settings, self.problem, self._state = settings, problem, state
+        self.settings = settings
+        self.problem = problem
+        self._state = state
 
     def _solver(self, seconds: float | None) -> Solver:
         cycles = self.settings.max_cycles
@@ -44,16 +46,15 @@ class WarmStartedDual:
 
     def move(self, density: Density, warm: bool) -> None:
         """Go to a new density. The potential is kept if `warm`, and if the geometry lets it serve."""
-        old, self.problem = (
-            self.problem,
-            build_problem(density, self.settings, self.problem if warm else None),
-        )
+        old = self.problem
+        self.problem = build_problem(density, self.settings, self.problem if warm else None)
         if not (warm and self.problem.resembles(old)):
             self._state = None
 
     def ascend(self, clock: Clock) -> float:
         """One cycle of ascent. Returns an estimate of V in hartree, which is no bound."""
-        state, value = self.state, None
+        state = self.state
+        value = None
         solver = self._solver(None)
         solver.begin_turn()
         while (

@@ -13,8 +13,12 @@ from sce_torch.geometry.base import Problem
 from sce_torch.potentials.base import Potential
 from sce_torch.ranks import Ranks
 
-CHECK_GAIN, FINAL_GAIN = 0.1, 0.01  # of the precision: restarts double while that gains more
-CHECK_TABLE, FINAL_TABLE = 0.03, 0.01  # of the bracket's width: the error of the table that is searched on
+# of the precision: restarts double while that gains more
+CHECK_GAIN = 0.1
+FINAL_GAIN = 0.01
+# of the bracket's width: the error of the table that is searched on
+CHECK_TABLE = 0.03
+FINAL_TABLE = 0.01
 FEWEST_NODES = 128  # of a final audit, however short the time
 
 

@@ -36,8 +36,12 @@ class Bounds(NamedTuple):
 
 class Bounding:
     def __init__(self, problem: Problem, settings: Settings, clock: Clock) -> None:
-        self.problem, self.settings, self.clock, self.ranks = problem, settings, clock, clock.ranks
-        self.tolerance, self.budget = Tolerance.of(problem, settings), Budget(clock)
+        self.problem = problem
+        self.settings = settings
+        self.clock = clock
+        self.ranks = clock.ranks
+        self.tolerance = Tolerance.of(problem, settings)
+        self.budget = Budget(clock)
         self.planner = planner_for(problem, self.ranks)
         by_paper = settings.optimizer.kind == "nelder_mead"  # the paper's bound is not the flow's aim
         self.learns_spline = self.planner.sampled and settings.potential.kind == "neural" and not by_paper
@@ -69,7 +73,8 @@ class Bounding:
         """Configurations on a sample, where the plan holds one. Rank 0 makes them for all."""
         if not self.planner.sampled:
             return None
-        rng, seconds = np.random.default_rng([self.settings.seed, 0, stream]), self.start_seconds()
+        rng = np.random.default_rng([self.settings.seed, 0, stream])
+        seconds = self.start_seconds()
         x = None if self.ranks.index else first_plan(self.planner.problem, count, rng, seconds)
         return self.ranks.gather(x)[0]
 
@@ -85,7 +90,8 @@ class Bounding:
 
     def reserve(self, state: State) -> None:
         """Set aside the time that audits of the state's sizes will take."""
-        best, width = state.best, self._width(state)
+        best = state.best
+        width = self._width(state)
         self.budget.guess(
             self.planner, lambda: self.auditor.adversary(best.potential, width, False), best.pool
         )
@@ -107,7 +113,8 @@ class Bounding:
             return self.planner.plan(evidence, (*self.key(state, stream), 1))
 
     def audit(self, state: State, potential: Potential, pool: Array, stream: Stream) -> Audit:
-        final, budget = stream != Stream.CHECK, self.budget
+        final = stream != Stream.CHECK
+        budget = self.budget
         self.need_plan(state)
         self.reserve(state)
         precision = self.allowed_width(state.scale) if final else self.precision(state)
@@ -116,7 +123,8 @@ class Bounding:
         if final and not budget.allows(depth):
             return unsearched(self.problem, potential, pool, self.ranks)
         depth = depth._replace(deadline=budget.audit_deadline(final))
-        began, key = time.monotonic(), (*self.key(state, stream), 0)
+        began = time.monotonic()
+        key = (*self.key(state, stream), 0)
         found = self.auditor.audit(potential, self.starts(state, pool), depth, self._width(state), key)
         budget.learn(found, time.monotonic() - began, depth.nodes)
         return found

@@ -19,7 +19,9 @@ from sce_torch.solver.clock import Clock
 
 FINAL_SHARE = 0.3  # of the budget, at the most, is set aside for the final audit
 CHECK_SHARE = 0.1  # ... and for one check
-GRACE_SHARE, GRACE_SECONDS = 0.1, 6.0  # by which each final bound may overrun the budget
+# by which each final bound may overrun the budget
+GRACE_SHARE = 0.1
+GRACE_SECONDS = 6.0
 TURN_SECONDS = 40.0  # an ascent ends after these, so that a checkpoint comes every minute
 TRIAL_NODES = 64  # whose restart gives the first guess of an audit's time
 REFIT_GROWTH = 2.0  # a refit takes about this many times as long as the last, since the potential grows
@@ -30,7 +32,8 @@ SIDE_SHARE = 0.2  # its far nodes and its search for g, beside those
 
 class Budget:
     def __init__(self, clock: Clock) -> None:
-        self.clock, self.ranks = clock, clock.ranks
+        self.clock = clock
+        self.ranks = clock.ranks
         self.last = dict.fromkeys(("step", "plan", "refit"), 0.0)  # seconds that each last took
         self.pace = 0.0  # seconds of an audit, for each node and restart
         self._overhead = 0.0  # ... and those that do not depend on its size
@@ -47,8 +50,10 @@ class Budget:
         problem = planner.problem
         if self.pace or self.clock.budget == math.inf or problem.electrons == 1:
             return
-        rng, began = np.random.default_rng(0), time.monotonic()
-        nodes, searcher = problem.symmetry.fold(problem.draw(TRIAL_NODES, rng)), adversary()
+        rng = np.random.default_rng(0)
+        began = time.monotonic()
+        nodes = problem.symmetry.fold(problem.draw(TRIAL_NODES, rng))
+        searcher = adversary()
         self._overhead = 2 * (time.monotonic() - began)
         search = PinnedSearch(problem, searcher, nodes, pool[: 8 * TRIAL_NODES], rng)
         began = time.monotonic()

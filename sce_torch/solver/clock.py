@@ -5,7 +5,9 @@ import time
 
 from sce_torch.ranks import Ranks
 
-USABLE, CLOSING_SECONDS = 0.97, 0.3  # the rest of a budget is for writing files and leaving
+# the rest of a budget is for writing files and leaving
+USABLE = 0.97
+CLOSING_SECONDS = 0.3
 
 
 class Clock:
@@ -14,7 +16,8 @@ class Clock:
     def __init__(
         self, budget: float | None, ranks: Ranks | None = None, started: float | None = None
     ) -> None:
-        self.started, self.ranks = time.monotonic() if started is None else started, ranks or Ranks()
+        self.started = time.monotonic() if started is None else started
+        self.ranks = ranks or Ranks()
         self.budget = math.inf if budget is None else budget
         self.deadline = self.started + USABLE * self.budget - CLOSING_SECONDS
 

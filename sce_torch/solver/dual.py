@@ -26,7 +26,8 @@ class Dual:
         self.done = True
 
     def due(self, state: State) -> bool:
-        best, found = state.best.potential, state.bracket
+        best = state.best.potential
+        found = state.bracket
         overtaken = self.bounding.learns_spline and best.unsplined is not best  # by the flow
         if state.stalled or overtaken:
             return False
@@ -41,7 +42,9 @@ class Dual:
         return False
 
     def begin(self, state: State) -> bool:
-        bounding, budget, current = self.bounding, self.bounding.budget, state.current
+        bounding = self.bounding
+        budget = self.bounding.budget
+        current = state.current
         settings = bounding.settings
         if current.potential.unsplined is not current.potential:
             state.current = Candidate(current.potential.unsplined.copy(), current.pool, -math.inf)
@@ -89,7 +92,8 @@ class Dual:
         return Proposal(self.cycle.potential, self.ascent.pool_at_end(), start_below)
 
     def checked(self, state: State, proposal: Proposal, bounds: Bounds, gain: float) -> None:
-        bounding, settings = self.bounding, self.bounding.settings
+        bounding = self.bounding
+        settings = self.bounding.settings
         assert state.bracket is not None
         state.current = Candidate(proposal.potential, bounds.pool, bounding.score(bounds.audit))
         state.minima = Minima.of(bounds.audit, bounding.ranks)

@@ -11,12 +11,15 @@ from sce_torch.solver.setup import Sizes
 from sce_torch.solver.state import Candidate, State, Stream
 
 SLOW = 0.5  # a cycle is slow if it closes less than this share of what is left to close
-MORE_NODES, MORE_BINS = 1.5, 2.5
+MORE_NODES = 1.5
+MORE_BINS = 2.5
 
 
 def grown(bounding: Bounding, state: State, most: Sizes) -> Sizes:
     """The next cycle's sizes. Where the plan is sampled, a cycle is asked for only if the dual is loose."""
-    sizes, widths, sampled = state.sizes, state.widths, bounding.planner.sampled
+    sizes = state.sizes
+    widths = state.widths
+    sampled = bounding.planner.sampled
     excess = widths[-1] - bounding.allowed_width(state.scale)
     if not (sampled or (len(widths) > 1 and widths[-2] - widths[-1] < SLOW * excess)):
         return sizes
@@ -29,13 +32,20 @@ def grown(bounding: Bounding, state: State, most: Sizes) -> Sizes:
 
 def refit(bounding: Bounding, state: State, most: Sizes) -> None:
     """Enlarge the current potential, and fit it to the minima of its last audit."""
-    problem, settings, ranks, minima = bounding.problem, bounding.settings, bounding.ranks, state.minima
-    old, key = state.current.potential, bounding.key(state, Stream.REFIT)
+    problem = bounding.problem
+    settings = bounding.settings
+    ranks = bounding.ranks
+    minima = state.minima
+    old = state.current.potential
+    key = bounding.key(state, Stream.REFIT)
     if minima is None or (settings.potential.size == 0 and not old.hidden_parameters()):
         return
-    sizes, rng = grown(bounding, state, most), np.random.default_rng([*key, 0])
+    sizes = grown(bounding, state, most)
+    rng = np.random.default_rng([*key, 0])
     extra = sizes.potential - state.sizes.potential
-    state.sizes, state.minima, state.widths = sizes, None, state.widths[-1:] if extra else state.widths
+    state.widths = state.widths[-1:] if extra else state.widths
+    state.sizes = sizes
+    state.minima = None
     if not (extra or settings.optimizer.kind == "bundle"):
         return
     # Along one coordinate the units sit at knots, and more knots lie elsewhere.

@@ -76,7 +76,8 @@ class Solver:
         self._failures = [0] * len(self.sides)  # of each side, since it last finished a turn
 
     def _out_of_cycles(self) -> bool:
-        most, state = self.settings.max_cycles, self.state
+        most = self.settings.max_cycles
+        state = self.state
         return self.problem.electrons == 1 or (most is not None and state.cycle >= most and not state.turn)
 
     def stop(self) -> None:
@@ -132,7 +133,9 @@ class Solver:
 
     def end_turn(self) -> Check | None:
         """The final bounds get a turn of their own, so that a checkpoint comes before them."""
-        state, side, check = self.state, self.side, None
+        state = self.state
+        side = self.side
+        check = None
         try:
             if side is not None and not self._failed:
                 check = self._check(side)
@@ -163,7 +166,8 @@ class Solver:
 
     def _check(self, side: Side) -> Check:
         """End a side's steps. Audit the potential that it proposes, and keep that if it is the best."""
-        state, bounding = self.state, self.bounding
+        state = self.state
+        bounding = self.bounding
         proposal = side.end(state)
         if proposal is None and state.bracket is None:
             proposal = Proposal(state.best.potential, state.best.pool, -math.inf)
@@ -183,7 +187,8 @@ class Solver:
         return check
 
     def _keep_better(self, candidate: Candidate, bounds: Bounds, start_below: float) -> None:
-        state, bounding = self.state, self.bounding
+        state = self.state
+        bounding = self.bounding
         if (
             state.best.score == -math.inf
             and candidate.score < start_below
@@ -204,7 +209,8 @@ class Solver:
 
     def _consider_closing(self) -> None:
         """Call for the final bounds if the bracket is narrow, or will narrow no more."""
-        state, found = self.state, self.state.bracket
+        state = self.state
+        found = self.state.bracket
         if found is None or any(side.owed(state) for side in self.sides):
             return
         if not any(side.due(state) for side in self.sides):
@@ -216,7 +222,8 @@ class Solver:
         return found.extent <= self.bounding.allowed_width(found.upper)
 
     def _close(self, reason: Status) -> None:
-        state, bounding = self.state, self.bounding
+        state = self.state
+        bounding = self.bounding
         final = bounding.final(state, Stream.FINAL, attempt=True)
         state.closing = None
         if reason == "ansatz_limit" or self._meets_tolerance(final.bracket):
@@ -233,7 +240,8 @@ class Solver:
 
     def _finish(self, final: Bounds, otherwise: Status) -> None:
         """`otherwise` is the status unless the bracket, with its errors, meets the tolerance."""
-        found, plan = final.bracket, self.bounding.planner.whole(final.plan)
+        found = final.bracket
+        plan = self.bounding.planner.whole(final.plan)
         found.check_order(self.problem.hartree)
         status: Status = "tolerance" if self._meets_tolerance(found) else otherwise
         seconds = self._earlier + self.clock.elapsed()

@@ -72,7 +72,8 @@ class Primal:
         return self._work_left() < -self.effort.pause / 4
 
     def due(self, state: State) -> bool:
-        best, found = state.best.potential, state.bracket
+        best = state.best.potential
+        found = state.bracket
         if self.owed(state) or found is None:
             return True
         if state.flow.stalled or best.unsplined is not best:
@@ -88,7 +89,9 @@ class Primal:
 
     def _next_work(self, state: State) -> tuple[float, bool]:
         """In nominal seconds, and whether it is all that the budget allows. 0 if that is too little."""
-        effort, flow, found = self.effort, state.flow, state.bracket
+        effort = self.effort
+        flow = state.flow
+        found = state.bracket
         assert flow.x is not None
         before = flow.work or self.recipe.work_for(self.problem, len(flow.x))
         least = effort.growth[0] if flow.work else 1.0
@@ -106,7 +109,8 @@ class Primal:
 
     def _start(self, state: State) -> Potential:
         """What the flow begins from: its own potential, or a network that is better."""
-        best, own = state.best.potential, state.flow.potential
+        best = state.best.potential
+        own = state.flow.potential
         if self.bounding.learns_spline:
             return own if own is not None and best.unsplined is not best else best
         return own or fitted_network(self.bounding, state.flow.x)
@@ -166,7 +170,8 @@ class Primal:
         return Step(runner.cost, None, 1 - (fixed_now + flexible_now) / runner.work)
 
     def end(self, state: State) -> Proposal | None:
-        runner, flow = self.runner, state.flow
+        runner = self.runner
+        flow = state.flow
         if runner.outcome is None:
             self._stored = runner.state()
             state.flow = replace(flow, running=self._stored)

@@ -25,7 +25,9 @@ from sce_torch.solver.tolerance import relative_tolerance
 
 S = TypeVar("S", bound=Settings)
 LIBRARY_BYTES = 0.8e9  # what Python, torch and the compiler hold
-GROWTHS, MOST_UNITS = 4, 1024  # a potential grows at most this many times, and to this size
+# a potential grows at most this many times, and to this size
+GROWTHS = 4
+MOST_UNITS = 1024
 FEWEST_NODES = 256  # that memory must allow
 NODES_WORK = (
     4.0  # nominal seconds of a start at every node: a step makes four, and must not hold up a checkpoint
@@ -103,15 +105,18 @@ class Sizes:
 
 def largest_sizes(problem: Problem, settings: Settings, ranks: int) -> Sizes:
     """The ceilings that `max_memory_gb` and the settings give."""
-    n, stated = problem.electrons, settings.potential.size
+    n = problem.electrons
+    stated = settings.potential.size
     potential = (
         min(int(problem.tuning.growth**GROWTHS * problem.default_size()), MOST_UNITS)
         if stated is None
         else stated
     )
-    spare, cuts = settings.max_memory_gb * 1e9 - LIBRARY_BYTES, getattr(settings.optimizer, "cuts", 4) + 2
+    spare = settings.max_memory_gb * 1e9 - LIBRARY_BYTES
+    cuts = getattr(settings.optimizer, "cuts", 4) + 2
     # For each cut, four copies of its slopes and its configuration; then the pair arrays of the curvature.
-    unit_bytes, other_bytes = 32 * cuts, 8 * (cuts * (160 + 4 * n * problem.dim) + 6 * n * n + 1000)
+    unit_bytes = 32 * cuts
+    other_bytes = 8 * (cuts * (160 + 4 * n * problem.dim) + 6 * n * n + 1000)
     wanted = settings.nodes or FEWEST_NODES
     if stated is None:  # the potential grows only as far as those nodes leave room
         room = int((ranks * spare / wanted - other_bytes) / unit_bytes)

@@ -29,17 +29,23 @@ from sce_torch.solver.setup import Sizes, audit_adversary, first_sizes
 from sce_torch.solver.state import Candidate, Flow, Solution, State
 
 OUTER_MASS = 0.03  # of the fit's weight lies on the outermost points, which fix the constant
-TRANSFER_NODES, TRANSFER_FAR_NODES, TRANSFER_FORCE = 2048, 256, 0.3  # the last is the forces' weight
+# the last is the forces' weight
+TRANSFER_NODES = 2048
+TRANSFER_FAR_NODES = 256
+TRANSFER_FORCE = 0.3
 FIRST_POOL = 256  # random configurations, where no plan gives any
 RELAXED = 0.6  # the repulsion of relaxed configurations, over that of random ones
-RARE, LEAST_SCALE = 0.01, 1e-9  # floors of a rough V, for a w so short that electrons seldom meet
+# floors of a rough V, for a w so short that electrons seldom meet
+RARE = 0.01
+LEAST_SCALE = 1e-9
 FEWEST_KNOTS = 32  # of the co-motion configurations
 REGRESSION_STEPS = 400  # more would fit the first plan's noise
 
 
 def plan_targets(problem: Problem, sketch: Sketch, ranks: Ranks) -> Targets:
     """This rank's share of the forces in a plan, which the best v balances."""
-    y, far = problem.tensor(sketch.pinned), torch.as_tensor(sketch.outer, device=problem.device)
+    y = problem.tensor(sketch.pinned)
+    far = torch.as_tensor(sketch.outer, device=problem.device)
     value, force = pair_field(problem.interaction, y)
     mass = torch.where(far, OUTER_MASS / max(sketch.outer.sum(), 1), 1 / len(y)).to(y)
     force_root = (mass * softness(problem.interaction, y, Ranks())).sqrt()
@@ -56,14 +62,16 @@ def transfer_targets(
     )
     value, force = potential.gradient(old.tensor(old.inward(problem.outward(points))))
     stretch = problem.length / old.length
-    ratio, root = problem.hartree / old.hartree, problem.tensor(np.ones(len(points)))
+    ratio = problem.hartree / old.hartree
+    root = problem.tensor(np.ones(len(points)))
     return Targets(
         problem.tensor(points), ratio * value, root, ratio * stretch * force, TRANSFER_FORCE * root
     )
 
 
 def _fit_to_plan(problem: Problem, potential: Potential, sketch: Sketch, ranks: Ranks, seed: int) -> None:
-    aim, rng = plan_targets(problem, sketch, ranks), ranks.generator(seed, 0)
+    aim = plan_targets(problem, sketch, ranks)
+    rng = ranks.generator(seed, 0)
     # The user's network starts from weights that suit nothing, so it needs many steps in any geometry.
     if problem.tuning.noisy_start or potential.kind == "custom":
         regress(potential, aim, REGRESSION_STEPS, ranks, rng)
@@ -73,7 +81,8 @@ def _fit_to_plan(problem: Problem, potential: Potential, sketch: Sketch, ranks: 
 
 def fitted_network(bounding: Bounding, sampled: Array | None) -> Potential:
     """A network that balances the forces of a plan, for a flow whose run trains another kind of potential."""
-    problem, seed = bounding.problem, bounding.settings.seed
+    problem = bounding.problem
+    seed = bounding.settings.seed
     rng = np.random.default_rng([seed, 0])
     potential = build_potential(problem, NeuralConfig(), rng)
     _fit_to_plan(problem, potential, bounding.planner.sketch(sampled, 0, rng), bounding.ranks, seed)
@@ -82,12 +91,16 @@ def fitted_network(bounding: Bounding, sampled: Array | None) -> Potential:
 
 def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network: nn.Module | None) -> State:
     """Every rank makes the same potential. `warm` is the solution for a similar density."""
-    problem, settings, ranks = bounding.problem, bounding.settings, bounding.ranks
-    rng, sizes = np.random.default_rng([settings.seed, 0]), first_sizes(problem, settings, most)
+    problem = bounding.problem
+    settings = bounding.settings
+    ranks = bounding.ranks
+    rng = np.random.default_rng([settings.seed, 0])
+    sizes = first_sizes(problem, settings, most)
     potential = build_potential(problem, settings.potential, rng, sizes.potential, network)
     pool = problem.scatter(problem.nodes(FIRST_POOL, rng)[0], rng)
     sampled = bounding.first_plan(sizes.plan)
-    pool, scale = recounted(problem, pool, rng, 0.5), 0.0
+    pool = recounted(problem, pool, rng, 0.5)
+    scale = 0.0
     if problem.electrons == 1:
         pass
     elif warm is not None:
@@ -123,7 +136,8 @@ def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network:
 
 
 def _typical_repulsion(problem: Problem, x: Array) -> float:
-    count, typical = problem.count, 0.0
+    count = problem.count
+    typical = 0.0
     for _, group in count.groups(x):
         costs = repulsion(problem.interaction, problem.tensor(group))
         share = count.vacancy if group.shape[1] < count.slots else 1 - count.vacancy

@@ -73,7 +73,9 @@ def _unpack_density(data: dict[str, Any]) -> Density:
 
 
 def _pack(checkpoint: Checkpoint) -> dict[str, Any]:
-    problem, state, solution = checkpoint.problem, checkpoint.state, checkpoint.solution
+    problem = checkpoint.problem
+    state = checkpoint.state
+    solution = checkpoint.solution
     density = problem.density
     data: dict[str, Any] = {
         "format": FORMAT,
@@ -101,8 +103,10 @@ def _pack(checkpoint: Checkpoint) -> dict[str, Any]:
 
 
 def _unpack(data: dict[str, Any], network: nn.Module | None) -> Checkpoint:
-    config, density = validate(data["config"], Config), _unpack_density(data["density"])
-    frame, interaction = Frame(**data["frame"]), build_interaction(config)
+    config = validate(data["config"], Config)
+    density = _unpack_density(data["density"])
+    frame = Frame(**data["frame"])
+    interaction = build_interaction(config)
     problem = problem_for(density, interaction, Symmetry(**data["symmetry"]), frame)
 
     checkpoint = Checkpoint(config, problem, data["hartree_energy"], record=data["result"], scf=data["scf"])

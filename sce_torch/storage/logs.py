@@ -41,7 +41,8 @@ class RunLog:
 
     def __init__(self, folder: Path, config: Config, tags: Sequence[str], first_step: int = 0) -> None:
         names = logger_names(config.trainer)
-        self.folder, self.first_step = folder, first_step
+        self.folder = folder
+        self.first_step = first_step
         self._columns = ["step", *map(_column, tags)]
         self._table = self._start_table(folder / "metrics.csv") if "csv" in names else None
         self._writers: dict[str, SummaryWriter] = {}

@@ -16,7 +16,8 @@ def _add_estimate(values: dict[str, Any]) -> None:
 
 
 def _from_1(data: dict[str, Any]) -> None:
-    state, solution = data.get("state"), data.get("solution")
+    state = data.get("state")
+    solution = data.get("solution")
     data["frame"]["hartree"] = data["frame"]["length"]
     holders = [state["current"], state["best"]] if state else []
     for holder in holders + ([solution] if solution else []):

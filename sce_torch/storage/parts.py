@@ -151,7 +151,8 @@ class Unpacker:
         return data and _unpacked(Plan, data, x=x, limit=_unpacked(Estimate, data["limit"]))
 
     def _flow(self, data: Data, shared: Array | None) -> Flow:
-        x, now = shared if isinstance(data["x"], str) else data["x"], data["running"]
+        x = shared if isinstance(data["x"], str) else data["x"]
+        now = data["running"]
         return _unpacked(
             Flow,
             data,

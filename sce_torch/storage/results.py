@@ -14,7 +14,9 @@ def audited_again(checkpoint: Checkpoint, seed: int | None = None, seconds: floa
 
     `seconds` have been spent before. The checkpoint is not changed.
     """
-    state, candidate, earlier = checkpoint.state, checkpoint.candidate, checkpoint.solution
+    state = checkpoint.state
+    candidate = checkpoint.candidate
+    earlier = checkpoint.solution
     assert state is not None
     data = checkpoint.config.model_dump(exclude={"density", "scf", "adversary"}) | {"max_seconds": None}
     settings = validate(data | ({} if seed is None else {"seed": seed}), Settings)

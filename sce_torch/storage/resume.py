@@ -40,7 +40,8 @@ def check_same_density(stored: Checkpoint, density: Density) -> None:
     same = (old.dim, old.electrons) == (density.dim, density.electrons)
     if same:
         points = stored.problem.outward(stored.problem.draw(DENSITY_POINTS, np.random.default_rng(0)))
-        before, now = old(points), density(points)
+        before = old(points)
+        now = density(points)
         same = bool(np.mean(np.abs(before - now) / (before + now + 1e-300)) < DENSITY_TOLERANCE)
     if not same:
         raise InputError(
@@ -63,7 +64,9 @@ def change_settings(stored: Checkpoint, config: Config, ranks: int, network: nn.
             stored.state.flow = replace(stored.state.flow, stalled=False)
     by_paper = {c.optimizer.kind == "nelder_mead" for c in (config, before)}
     if len(by_paper) > 1 and stored.state is not None:
-        stored.state.best.score, stored.state.bracket = -math.inf, None  # Nelder-Mead scores by another bound
+        # Nelder-Mead scores by another bound
+        stored.state.best.score = -math.inf
+        stored.state.bracket = None
     stored.config = config
 
 

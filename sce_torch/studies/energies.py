@@ -102,7 +102,8 @@ class Energies:
     """`folder` holds one file for each finished calculation, named by all that defines it."""
 
     def __init__(self, folder: Path, gga: str = "pbe") -> None:
-        self.folder, self.gga = folder, gga
+        self.folder = folder
+        self.gga = gga
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:

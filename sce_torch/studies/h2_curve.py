@@ -22,7 +22,9 @@ def hydrogen(name: str, geometry: str, basis: str) -> System:
 def draw(distances: list[float], curves: dict[str, list[float]], atoms: float, basis: str) -> Figure:
     """Dots are computed. Lines are splines, in log R, of the energy without the nuclei's repulsion."""
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
-    axes, r, fine = figure.subplots(), np.array(distances), np.geomspace(distances[0], distances[-1], 300)
+    axes = figure.subplots()
+    r = np.array(distances)
+    fine = np.geomspace(distances[0], distances[-1], 300)
     axes.axhline(atoms, color="black", linewidth=0.8, linestyle=":")
     for (label, values), colour in zip(curves.items(), COLOURS):
         axes.plot(

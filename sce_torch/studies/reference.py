@@ -35,7 +35,8 @@ DIGITS = 10
 
 def _row(run: Path) -> Row:
     checkpoint = read_checkpoint(run)
-    source, result = checkpoint.config.density, result_of(checkpoint)
+    source = checkpoint.config.density
+    result = result_of(checkpoint)
     if not isinstance(source, PyscfConfig):
         raise InputError(f"{run} is no run of a PySCF config.")
     group = "molecule" if len(result.density.centres) > 1 else "ion" if source.charge else "atom"
@@ -119,7 +120,8 @@ def with_tables(page: str, rows: list[Row]) -> str:
 
 def draw(rows: list[Row], out: Path) -> Path:
     rows = [row for row in rows if row["w_inf_prime"]]
-    figure, places = Figure((11, 6.5), layout="constrained"), np.arange(len(rows))
+    figure = Figure((11, 6.5), layout="constrained")
+    places = np.arange(len(rows))
     for axes, key, label in zip(
         figure.subplots(2, sharex=True), ("w_inf", "w_inf_prime"), (r"$W_\infty$", r"$W'_\infty$")
     ):

@@ -9,12 +9,14 @@ from sce_torch.interactions import Coulomb
 from sce_torch.scf.dot.equations import self_consistent
 from sce_torch.views.canvas import panels, save
 
-COUNTS, FREQUENCIES = (3, 6, 10), (1.0, 0.1, 0.01, 0.001)
+COUNTS = (3, 6, 10)
+FREQUENCIES = (1.0, 0.1, 0.01, 0.001)
 REACH = 2.0  # of the axis, in root mean square radii
 
 
 def draw(out: Path) -> Path:
-    (figure, row), t = panels(len(COUNTS)), np.linspace(0, REACH, 300)
+    (figure, row) = panels(len(COUNTS))
+    t = np.linspace(0, REACH, 300)
     for axes, electrons in zip(row, COUNTS):
         for omega in FREQUENCIES:
             density = self_consistent(

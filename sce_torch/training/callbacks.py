@@ -46,7 +46,8 @@ class Checkpoints(Observer):
     """last.ckpt before every cycle; best.ckpt, which resumes from the best potential, when that changes."""
 
     def __init__(self, directory: RunDirectory) -> None:
-        self.directory, self.score = directory, math.nan
+        self.directory = directory
+        self.score = math.nan
 
     def _write(self, checkpoint: Checkpoint) -> None:
         state = checkpoint.state
@@ -89,7 +90,8 @@ class Progress(Observer):
         self._reset(epochs)
 
     def _reset(self, epochs: Epochs) -> None:
-        state, optimizer = epochs.solver.state, epochs.solver.settings.optimizer
+        state = epochs.solver.state
+        optimizer = epochs.solver.settings.optimizer
         self.bar.unit = "step"
         self.bar.reset(optimizer.steps * (2 if optimizer.kind == "bundle" and not state.cycle else 1))
         self.bar.set_description("final bounds" if state.closing else f"cycle {state.cycle + 1}")
@@ -113,7 +115,8 @@ class Progress(Observer):
         self.bar.update(int(100 * done) - self.bar.n)
 
     def checked(self, epochs: Epochs, checkpoint: Checkpoint) -> None:
-        solver, step = epochs.solver, epochs.last_step
+        solver = epochs.solver
+        step = epochs.last_step
         bracket = "[{lower:.8g}, {upper:.8g}]  gap {gap:.1e}".format(**epochs.check_energies())
         what = f"cycle {solver.state.cycle}"
         if step is not None and step.found_lower is None:

@@ -70,7 +70,8 @@ def _torchrun(devices: Any, nodes: Any) -> dict[str, Any]:
 
 
 def _job_step(devices: Any, nodes: Any) -> dict[str, Any]:
-    tasks, count = slurm.tasks(), _count(devices)
+    tasks = slurm.tasks()
+    count = _count(devices)
     if (count, nodes) == (1, 1):  # a farm: each task has a run of its own
         if slurm.task_index() == 0:
             warnings.warn(

@@ -13,7 +13,9 @@ from sce_torch.training.figures import potential_figure, slack_figure
 PICTURE_SECONDS = 15.0  # between pictures, which take a while to draw
 SMALLEST_GAP = 1e-16  # stands for a gap that noise has made zero or negative, on the logarithmic chart
 # These sort first, so TensorBoard opens on them. On one chart, the first steps would dwarf the bracket.
-BRACKET, UNAUDITED, FLOWING = "V_ee/bracket", "V_ee/unaudited_value", "V_ee/while_flowing"
+BRACKET = "V_ee/bracket"
+UNAUDITED = "V_ee/unaudited_value"
+FLOWING = "V_ee/while_flowing"
 BOUNDS = ("lower", "upper", "gap", "g", "lower_paper", "estimate")
 TAGS = (
     *(f"bounds/{name}" for name in (*BOUNDS, "log10_gap")),
@@ -43,11 +45,14 @@ class Curves(Observer):
     """
 
     def __init__(self, log: RunLog, every: int) -> None:
-        self.run_log, self.every, self.drawn = log, every, -math.inf
+        self.run_log = log
+        self.every = every
+        self.drawn = -math.inf
         self.waiting: list[tuple[int, float]] = []  # this cycle's steps, with their wall times
 
     def stepped(self, epochs: Epochs) -> None:
-        step, count = epochs.last_step, epochs.solver.state.steps
+        step = epochs.last_step
+        count = epochs.solver.state.steps
         assert step is not None
         if not self.every or count % self.every:
             return
@@ -62,7 +67,8 @@ class Curves(Observer):
             self.waiting.append((count, time.time()))
 
     def _bounds(self, values: Mapping[str, float], step: int, more: Mapping[str, float]) -> None:
-        earlier, self.waiting = [point for point in self.waiting if point[0] < step], []
+        earlier = [point for point in self.waiting if point[0] < step]
+        self.waiting = []
         if self.run_log.has_board:
             for point in earlier:
                 for tag, value in _tagged(values).items():
@@ -73,7 +79,9 @@ class Curves(Observer):
         self.run_log.scalars({**_tagged(values), **more}, step)
 
     def checked(self, epochs: Epochs, checkpoint: Checkpoint) -> None:
-        check, problem, state = epochs.last_check, epochs.solver.problem, epochs.solver.state
+        check = epochs.last_check
+        problem = epochs.solver.problem
+        state = epochs.solver.state
         assert check is not None
         if check.audit is None:  # the flow has paused, or proposes no potential
             return self._bounds(epochs.check_energies(), state.steps, {})

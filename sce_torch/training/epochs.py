@@ -51,7 +51,8 @@ class Epochs:
     def check_energies(self) -> dict[str, float]:
         """The last check's bounds in hartree, and its gap."""
         assert self.last_check is not None
-        found, hartree = self.last_check.bracket, self.solver.problem.hartree
+        found = self.last_check.bracket
+        hartree = self.solver.problem.hartree
         energies = {
             name: getattr(found, name) / hartree
             for name in ("lower", "upper", "g", "lower_paper", "estimate")

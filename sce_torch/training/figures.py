@@ -35,7 +35,8 @@ def slack_figure(problem: Problem, check: Check) -> Figure:
     """The slack at the audit's nodes. It is flat for the best potential."""
     found = check.audit
     assert found is not None
-    nodes, inside = found.x[:, 0], found.weights > 0
+    nodes = found.x[:, 0]
+    inside = found.weights > 0
     place = problem.from_centroid(problem.outward(nodes[inside]))
     excess = (found.slack - found.g)[inside] / problem.hartree
     figure = Figure(SIZE)

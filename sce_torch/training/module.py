@@ -41,7 +41,8 @@ _JOB = "slurm_job"  # the entry of Lightning's checkpoint that says which job wr
 
 
 def _same_weights(one: nn.Module, other: nn.Module) -> bool:
-    first, second = one.state_dict(), other.state_dict()
+    first = one.state_dict()
+    second = other.state_dict()
     return first.keys() == second.keys() and all(
         torch.equal(v.cpu(), second[k].cpu()) for k, v in first.items()
     )
@@ -63,7 +64,8 @@ def _take_shapes(module: "SCEModule", weights: dict[str, Any], prefix: str, *_: 
             and isinstance(new, Tensor)
             and new.shape != tensor.shape
         ):
-            tensor.data, tensor.grad = tensor.new_empty(new.shape), None
+            tensor.data = tensor.new_empty(new.shape)
+            tensor.grad = None
 
 
 class SCEModule(pl.LightningModule):
@@ -107,7 +109,8 @@ class SCEModule(pl.LightningModule):
 
     def _adopt(self, checkpoint: Checkpoint, candidate: Candidate | None = None) -> None:
         self._hold(candidate or checkpoint.candidate)
-        self._checkpoint, checkpoint.held = checkpoint, None
+        self._checkpoint = checkpoint
+        checkpoint.held = None
 
     def _hold(self, candidate: Candidate) -> None:
         """The parameters are a copy, so that neither the solver nor the user changes the other's."""
@@ -116,7 +119,9 @@ class SCEModule(pl.LightningModule):
 
     def _snapshot(self) -> Checkpoint:
         """The checkpoint of the weights as they are. If the user has changed them, training starts there."""
-        checkpoint, held, state = self._checkpoint, self._held, self._checkpoint.state
+        checkpoint = self._checkpoint
+        held = self._held
+        state = self._checkpoint.state
         assert state is not None
         if _same_weights(self._potential, held.potential):
             return replace(checkpoint, held=None if checkpoint.solution else held)
@@ -140,7 +145,8 @@ class SCEModule(pl.LightningModule):
         Raises:
             InputError: If the last axis is not the density's dimension.
         """
-        problem, head = self._checkpoint.problem, self._potential.head
+        problem = self._checkpoint.problem
+        head = self._potential.head
         x = points if isinstance(points, Tensor) else torch.from_numpy(as_array(points, "points"))
         if x.shape[-1:] != (problem.dim,):
             raise InputError(
@@ -207,7 +213,8 @@ class SCEModule(pl.LightningModule):
         if not isinstance(map_location, str | torch.device | None):
             raise InputError(f"map_location must be a device, not {shown(map_location)}.")
         if hasattr(checkpoint_path, "read"):
-            content, name = open_archive(checkpoint_path.read(), "The stream"), "The stream"
+            content = open_archive(checkpoint_path.read(), "The stream")
+            name = "The stream"
         else:
             content, name = read_archive(checkpoint_path)
         module = cls(stored_start(content, name, settings))  # type: ignore[arg-type]
@@ -217,7 +224,8 @@ class SCEModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add all that `sce_torch.load` and a later fit need, as tensors and plain types."""
-        checkpoint[FORMAT], checkpoint[_JOB] = pack(self._snapshot()), slurm.job_id()
+        checkpoint[FORMAT] = pack(self._snapshot())
+        checkpoint[_JOB] = slurm.job_id()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """For `ckpt_path`: go on from the stored state, under this module's settings."""
@@ -257,7 +265,8 @@ class SCEModule(pl.LightningModule):
 
     def on_fit_start(self) -> None:
         """Start a solver from rank 0's state."""
-        trainer, network = self.trainer, self._start.network
+        trainer = self.trainer
+        network = self._start.network
         checkpoint = (self._first or self._snapshot()) if trainer.is_global_zero else None
         if trainer.world_size > 1:
             content = trainer.strategy.broadcast(encode(checkpoint) if checkpoint else b"")
@@ -277,7 +286,9 @@ class SCEModule(pl.LightningModule):
         )
         checkpoint.state, solver.solution = solver.state, checkpoint.solution
         self._adopt(checkpoint, held)
-        self._epochs, self._first, self._logged = Epochs(solver), None, False
+        self._epochs = Epochs(solver)
+        self._first = None
+        self._logged = False
 
     def on_train_start(self) -> None:
         """Give TensorBoard's Custom Scalars tab a chart with both bounds."""
@@ -336,7 +347,8 @@ class SCEModule(pl.LightningModule):
 
     def _conclude(self) -> Checkpoint:
         """The finished checkpoint. After a limit of the trainer's, the final bounds are still due."""
-        checkpoint, solver = self._checkpoint, self._epochs.solver
+        checkpoint = self._checkpoint
+        solver = self._epochs.solver
         if solver.solution is None:
             solver.stop()
         if checkpoint.solution is None:

@@ -53,7 +53,8 @@ def train(
     network: nn.Module | None = None,
 ) -> Outcome:
     """Without `out`, a directory is made under runs/ if there is a `name` for it."""
-    session, has_files = Session(config.trainer), bool(out or name)
+    session = Session(config.trainer)
+    has_files = bool(out or name)
     ranks = session.trainer.world_size
     if not has_files and not isinstance(config.trainer.get("logger") or False, bool):
         raise InputError("trainer.logger needs out, the directory to write to.")

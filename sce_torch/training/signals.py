@@ -27,7 +27,8 @@ class Termination(pl.Callback):
         self._before = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        before, self._before = self._before, None
+        before = self._before
+        self._before = None
         possible = before is not None and threading.current_thread() is threading.main_thread()
         if possible and (self.at_once or trainer.world_size > 1):
             signal.signal(signal.SIGTERM, before)

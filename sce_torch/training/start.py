@@ -31,7 +31,8 @@ def _module_arguments(density: Density, interaction: Any, settings: dict[str, An
 
 
 def new_start(density: Density, interaction: Any, settings: dict[str, Any]) -> Start:
-    data, network = _module_arguments(density, interaction, settings), user_network(settings)
+    data = _module_arguments(density, interaction, settings)
+    network = user_network(settings)
     checkpoint = Checkpoint(*first_problem(density, as_config(data, None), 1, network))
     checkpoint.state = Solver(checkpoint.problem, checkpoint.config, network=network).state
     return Start(checkpoint, network)

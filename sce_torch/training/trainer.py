@@ -43,7 +43,8 @@ def _quiet(several: bool) -> Iterator[None]:
     With several ranks its environment variables stay, so that a script's next fit finds them again.
     """
     levels = {name: logging.getLogger(name).level for name in LOG_LEVELS}
-    threads, environment = torch.get_num_threads(), dict(os.environ)
+    threads = torch.get_num_threads()
+    environment = dict(os.environ)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         for name, level in LOG_LEVELS.items():

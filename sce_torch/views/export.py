@@ -25,7 +25,8 @@ def _write_csv(path: Path, columns: dict[str, Array]) -> Path:
 
 def _rows(fields: Fields) -> tuple[Array, dict[str, Array], dict[str, Array]]:
     """A table's points, the columns that place them, and their weights if they make a quadrature rule."""
-    section, profile = fields.problem.section(OUTSIDE), fields.problem.profile
+    section = fields.problem.section(OUTSIDE)
+    profile = fields.problem.profile
     if profile is not None:
         t, weights = profile.density.rule(ROWS // 2)
         return profile.density.place(t), {section.name: t}, {"weight": profile.count.mean * weights}
@@ -57,7 +58,8 @@ def _tables(fields: Fields, names: list[str], folder: Path) -> list[Path]:
 
 
 def _cubes(fields: Fields, names: list[str], spacing: float, points: Array, folder: Path) -> list[Path]:
-    density, files = fields.density, []
+    density = fields.density
+    files = []
     # Some readers refuse dummy atoms, or an odd count of electrons, so helium marks a model's centres.
     numbers = density.atomic_numbers or (2,) * len(density.centres)
     marks = "" if density.atomic_numbers else "; the atoms only mark the density's centres"

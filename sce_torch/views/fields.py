@@ -25,8 +25,10 @@ class Fields:
 
     def __init__(self, run: str | Path) -> None:
         self.path = Path(run).expanduser()
-        self.checkpoint, self.result = read_checkpoint(self.path), api.load(self.path)
-        self.density, self.problem = self.result.density, self.checkpoint.problem
+        self.checkpoint = read_checkpoint(self.path)
+        self.result = api.load(self.path)
+        self.density = self.result.density
+        self.problem = self.checkpoint.problem
         self.has_hartree = self.result.hartree_energy is not None
         self.scalars = list(SCALARS) if self.has_hartree else ["density", "v", "v_resp"]
 
@@ -60,7 +62,8 @@ class Fields:
 
     def on_grid(self, points: Array, names: list[str]) -> dict[str, Array]:
         """`at` for many points (..., dim). Those that the symmetry maps onto each other are computed once."""
-        problem, flat = self.problem, points.reshape(-1, self.problem.dim)
+        problem = self.problem
+        flat = points.reshape(-1, self.problem.dim)
         chart = problem.symmetry.chart(problem.symmetry.fold(problem.inward(flat)))
         rounded = chart.round(SAME_POINT_DIGITS) + 0.0  # no negative zeros
         _, first, copies = np.unique(rounded, return_index=True, return_inverse=True, axis=0)

@@ -41,7 +41,8 @@ def _power(exponent: int) -> str:
 
 def _density(fields: Fields, cut: Cut) -> Figure:
     figure, (axes,) = panels()
-    rho, dim = cut.values["density"], fields.problem.dim
+    rho = cut.values["density"]
+    dim = fields.problem.dim
     label = rf"$\rho$ (electrons / $\mathrm{{bohr}}{_power(dim)}$)"
     if cut.section.radial:
         angle = cut.section.solid_angle
@@ -56,7 +57,8 @@ def _density(fields: Fields, cut: Cut) -> Figure:
 
 def _potential(fields: Fields, cut: Cut) -> Figure:
     figure, row = panels(1 + fields.has_hartree)
-    v, distance = cut.values["v"], np.abs(fields.problem.from_centroid(cut.x[:, 0])) + 1e-12
+    v = cut.values["v"]
+    distance = np.abs(fields.problem.from_centroid(cut.x[:, 0])) + 1e-12
     row[0].plot(cut.t, v, label=LABELS["v"])
     row[0].plot(cut.t, cut.values["v_resp"], label=LABELS["v_resp"])
     tail = (fields.problem.electrons - 1) * fields.problem.bare_interaction._at(distance)
@@ -73,7 +75,8 @@ def _potential(fields: Fields, cut: Cut) -> Figure:
 
 def _comotion_profile(fields: Fields, cut: Cut) -> Figure:
     """Dots, since the functions jump. In a sphere: the radii, and the angles to the first electron."""
-    sphere, x = cut.section.radial, cut.x - cut.section.origin
+    sphere = cut.section.radial
+    x = cut.x - cut.section.origin
     figure, row = panels(1 + sphere)
     place = np.linalg.norm(x, axis=-1) if sphere else x[..., 0]
     row[0].plot(cut.t, cut.t, c="grey", lw=1)
@@ -84,7 +87,8 @@ def _comotion_profile(fields: Fields, cut: Cut) -> Figure:
         ylim=1.1 * (cut.t[[0, -1]] - cut.t.mean()) + cut.t.mean(),
     )
     if sphere:
-        low, high = np.nanquantile(place[1:, 1:], CORE_SHARE) / 2, cut.t[-1]
+        low = np.nanquantile(place[1:, 1:], CORE_SHARE) / 2
+        high = cut.t[-1]
         row[0].set(
             ylabel="$|f_i(r)|$ (bohr)", xscale="log", yscale="log", xlim=(low, high), ylim=(low, 1.5 * high)
         )
@@ -100,7 +104,8 @@ def _comotion_spatial(fields: Fields, cut: Cut) -> Figure:
     figure, (axes, side) = panels(2)
 
     def cylindrical(points: Array) -> tuple[Array, Array]:
-        offsets, axis = (points - cut.section.origin).reshape(-1, fields.problem.dim), cut.section.axes[0]
+        offsets = (points - cut.section.origin).reshape(-1, fields.problem.dim)
+        axis = cut.section.axes[0]
         along = offsets @ axis
         return along, np.linalg.norm(offsets - np.outer(along, axis), axis=1)
 
@@ -117,7 +122,8 @@ def _comotion_spatial(fields: Fields, cut: Cut) -> Figure:
 
 def _plane(fields: Fields, plane: Section) -> Figure:
     names = ["density", *(["v_xc", "w_inf"] if fields.has_hartree else ["v"]), "v_resp"]
-    (figure, row), (s, t, points) = panels(len(names)), plane.plane(PLANE_SIDE)
+    (figure, row) = panels(len(names))
+    (s, t, points) = plane.plane(PLANE_SIDE)
     values = fields.on_grid(points, names)
     rho = values["density"]
     values["density"] = np.log10(np.maximum(rho, DENSITY_RANGE * rho.max() + 1e-300))
@@ -138,7 +144,8 @@ def _slack(fields: Fields, cut: Cut) -> Figure:
 
 def _convergence(history: list[list[float]]) -> Figure:
     figure, (left, right) = panels(2)
-    (energy, _, residual), count = np.array(history).T, np.arange(len(history)) + 1
+    (energy, _, residual) = np.array(history).T
+    count = np.arange(len(history)) + 1
     left.plot(count, energy, ".-")
     left.set(ylabel="total energy (hartree)")
     left.ticklabel_format(axis="y", useOffset=False)
@@ -153,7 +160,8 @@ def _convergence(history: list[list[float]]) -> Figure:
 def plot_run(run: str | Path, out: str | Path | None = None) -> list[Path]:
     """Draw PNG files into `out`, by default figures/ in the run. Returns the files."""
     fields = Fields(run)
-    folder, where = fields.folder(out, "figures"), fields.problem.section(OUTSIDE)
+    folder = fields.folder(out, "figures")
+    where = fields.problem.section(OUTSIDE)
     t, points = where.line(POINTS)
     x = fields.comotion(points)
     x[np.isinf(x)] = np.nan  # an absent electron is not drawn

@@ -10,7 +10,9 @@ from sce_torch.arrays import Array
 from sce_torch.densities.convolution import Field, Kernel
 
 # w is split into a smooth part, which the grid samples, and a short one, whose transform is a quadrature.
-SPLIT, SHORT_REACH = 7.0, 1.7  # in steps of the grid; and in units of that
+# in steps of the grid; and in units of that
+SPLIT = 7.0
+SHORT_REACH = 1.7
 BLEND = 8  # the power of the distance with which the smooth part sets in
 WAVES = 400  # wave numbers at which the short part's transform is tabulated
 BATCH = 256  # points at a time, outside the grid
@@ -18,7 +20,8 @@ BATCH = 256  # points at a time, outside the grid
 
 def grid_field(x: Array, y: Array, charges: Array, rule: tuple[Array, Array], kernel: Kernel) -> Field:
     """v_H of `charges` (X, Y) at the grid points, with a margin. Beyond it the charges of `rule` serve."""
-    steps, shape = (x[1] - x[0], y[1] - y[0]), [fft.next_fast_len(2 * n) for n in charges.shape]
+    steps = (x[1] - x[0], y[1] - y[0])
+    shape = [fft.next_fast_len(2 * n) for n in charges.shape]
     split = SPLIT * max(steps)
     offsets = np.hypot(
         *np.meshgrid(*(h * fft.fftfreq(n, 1 / n) for h, n in zip(steps, shape)), indexing="ij")

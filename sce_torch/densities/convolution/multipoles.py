@@ -12,9 +12,13 @@ from sce_torch.densities.becke import cell_share, sphere
 from sce_torch.densities.convolution import Field, Kernel
 from sce_torch.densities.convolution.shells import convolve
 
-DEGREE, RULE_DEGREE = 14, 41  # of the harmonics, and of the Lebedev rule that projects on them
+# of the harmonics, and of the Lebedev rule that projects on them
+DEGREE = 14
+RULE_DEGREE = 41
 RADII_PER_FOLD = 18  # for each factor e of the radius
-INNER, FAR = 1e-3, 1e3  # of the density's size: radii are even within the first, and end at the second
+# of the density's size: radii are even within the first, and end at the second
+INNER = 1e-3
+FAR = 1e3
 UNRESOLVED = 1e-4  # of the cells' own energies, in the two highest degrees: more is reported
 BATCH = 4096
 DEGREES = np.arange(DEGREE + 1).repeat(2 * np.arange(DEGREE + 1) + 1)
@@ -37,14 +41,17 @@ def multipole_field(
     centres = centres[~np.triu(cdist(centres, centres) < 1e-6, 1).any(0)]
     ticks = np.arange(0, np.arcsinh(FAR * reach / (INNER * size)), 1 / RADII_PER_FOLD)
     radii = INNER * size * np.sinh(ticks)
-    inside, (directions, solid) = radii[: np.searchsorted(radii, reach) + 1], sphere(RULE_DEGREE)
-    projector, parts = 4 * np.pi * solid[:, None] * _harmonics(directions), []
+    inside = radii[: np.searchsorted(radii, reach) + 1]
+    (directions, solid) = sphere(RULE_DEGREE)
+    projector = 4 * np.pi * solid[:, None] * _harmonics(directions)
+    parts = []
     for k, centre in enumerate(centres):
         points = (centre + inside[:, None, None] * directions).reshape(-1, 3)
         own = rho(points) * cell_share(points, k, centres, np.ones(len(centres)))
         parts.append(own.reshape(len(inside), -1) @ projector)
     spline = CubicSpline(inside, np.hstack(parts))
-    s, volumes = inside[:, None], np.gradient(inside)[:, None] * inside[:, None] ** 2
+    s = inside[:, None]
+    volumes = np.gradient(inside)[:, None] * inside[:, None] ** 2
     degrees = np.tile(DEGREES, len(centres))
     table = convolve(spline, degrees, np.union1d(inside[::2], inside[-1]), radii, kernel, 3)
     energies = (volumes * spline(s[:, 0]) * table[: len(s)]).sum(0)

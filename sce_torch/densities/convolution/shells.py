@@ -9,14 +9,20 @@ from sce_torch.densities.rules import gauss_panels
 
 # w is rounded off over this share of the density's extent, and what that takes away is added as a contact
 # term. The error is of second order in it.
-ROUNDING, CONTACT_REACH = 1e-7, 1e4
+ROUNDING = 1e-7
+CONTACT_REACH = 1e4
 PEAK_WIDTHS = 30  # the extent counts as no more than so many widths of the density's peak
 LEAST_ZOOM = 1e-6  # ... nor as less than this share of itself, or the rounding would be lost in r's own
-GROWTH, GRADES = 2.5, 20  # of the panels on each side of the singularity, from the rounding to the extent
+# of the panels on each side of the singularity, from the rounding to the extent
+GROWTH = 2.5
+GRADES = 20
 ORDER = 5
-ANGLE_PANELS, ANGLE_ORDER = np.array([0, 0.15, 0.4, 0.7, 0.87, 0.95, 1]), 10
+ANGLE_PANELS = np.array([0, 0.15, 0.4, 0.7, 0.87, 0.95, 1])
+ANGLE_ORDER = 10
 OUTSIDE = 1e-3 * 1.3 ** np.arange(54)  # knots of a table beyond the density, in units of its extent
-TABLE_ERROR, REFINEMENTS = 1e-8, 4  # relative to the largest value; and the most halvings of a cell
+# relative to the largest value; and the most halvings of a cell
+TABLE_ERROR = 1e-8
+REFINEMENTS = 4
 
 
 def _angular(r: float, s: Array, rounding: float, kernel: Kernel, dim: int, degree: int) -> Array:
@@ -28,7 +34,8 @@ def _angular(r: float, s: Array, rounding: float, kernel: Kernel, dim: int, degr
     product = r * s[:, None]
     near = gap / np.sqrt(product + (gap / np.pi) ** 2)  # the angle within which the distance hardly grows
     top = np.arcsinh(np.pi / near)
-    angle, steps = near * np.sinh(top * t), near * top * np.cosh(top * t) * lengths
+    angle = near * np.sinh(top * t)
+    steps = near * top * np.cosh(top * t) * lengths
     w = kernel.w(np.sqrt(gap**2 + 4 * product * np.sin(angle / 2) ** 2)) * steps
     w *= 2 * np.pi * np.sin(angle) if dim == 3 else 2.0
     return np.einsum("sa,sal->sl", w, np.polynomial.legendre.legvander(np.cos(angle), degree))
@@ -58,7 +65,8 @@ def convolve(
 
 def profile_field(rho: Field, edges: Array, charge: float, kernel: Kernel, dim: int) -> Field:
     """v_H of a density of one coordinate, as a function of it. Far away the density is a point charge."""
-    extent, centre = edges[-1] - edges[0], (edges[-1] + edges[0]) / 2 * (dim == 1)
+    extent = edges[-1] - edges[0]
+    centre = (edges[-1] + edges[0]) / 2 * (dim == 1)
     knots = np.concatenate([edges[0] - extent * OUTSIDE, edges, edges[-1] + extent * OUTSIDE])
     knots = np.unique(knots if dim == 1 else knots.clip(0))
     peak = rho(gauss_panels(edges, ORDER)[0].ravel()).max()
@@ -67,7 +75,9 @@ def profile_field(rho: Field, edges: Array, charge: float, kernel: Kernel, dim: 
     def exact(x: Array) -> Array:
         return convolve(lambda s: rho(s)[:, None], np.zeros(1, int), edges, x, kernel, dim, zoom)[:, 0]
 
-    values, middles, quarters = exact(knots), (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 4
+    values = exact(knots)
+    middles = (knots[1:] + knots[:-1]) / 2
+    quarters = np.diff(knots) / 4
     for _ in range(REFINEMENTS):
         found = exact(middles)
         rough = np.abs(CubicSpline(knots, values)(middles) - found) > TABLE_ERROR * values.max()
@@ -78,7 +88,8 @@ def profile_field(rho: Field, edges: Array, charge: float, kernel: Kernel, dim: 
     spline = CubicSpline(knots, values)
 
     def field(x: Array) -> Array:
-        v, far = spline(x.clip(knots[0], knots[-1])), (x < knots[0]) | (x > knots[-1])
+        v = spline(x.clip(knots[0], knots[-1]))
+        far = (x < knots[0]) | (x > knots[-1])
         v[far] = charge * kernel.w(np.abs(x[far] - centre))
         return v.clip(0)
 

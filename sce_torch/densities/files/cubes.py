@@ -49,7 +49,8 @@ def _cube_units(
     if unit == "bohr" or (unit is None and not cube.negative_counts):
         return 1.0, 1.0
     # Either the lengths alone are in angstrom, or lengths and values share one unit.
-    alone, shared = (_ANGSTROM, 1.0), (_ANGSTROM, _ANGSTROM**-3) if unit else (1.0, 1.0)
+    alone = (_ANGSTROM, 1.0)
+    shared = (_ANGSTROM, _ANGSTROM**-3) if unit else (1.0, 1.0)
     target = electrons or sum(cube.atomic_numbers)
     fits = is_whole(count, electrons), is_whole(larger, electrons) and not 0 < 2 * target + 2 < larger
     if all(fits) and not target:
@@ -73,7 +74,8 @@ def _lost_share(values: Array, axes: Array) -> float:
 
 
 def _likely_cause(density: Voxels) -> str:
-    found, cut = density.electrons_found, _lost_share(density.values, density.axes) > RESCALE_LIMIT / 3
+    found = density.electrons_found
+    cut = _lost_share(density.values, density.axes) > RESCALE_LIMIT / 3
     if is_whole(found * _ANGSTROM**3, None, 1e-4) and not cut and found < sum(density.atomic_numbers) / 4:
         return "its lengths may be in angstrom: if so, state density.unit=angstrom"
     causes = []
@@ -92,14 +94,17 @@ def _likely_cause(density: Voxels) -> str:
 
 def _voxels(cube: Cube, values: Array, length: float, name: str) -> Voxels:
     """The grid in bohr; that of a periodic cell is cut anew, so that its molecule is in one piece."""
-    origin, axes, positions = cube.origin * length, cube.axes * length, cube.positions * length
+    origin = cube.origin * length
+    axes = cube.axes * length
+    positions = cube.positions * length
     check_grid(origin, axes, values)
     if any(wraps(values, axes)):
         if molecule := one_molecule(origin, axes, values, positions):
             corner, values, atoms, share = molecule
             if (corner != origin).any():
                 warn(f"The density in {name} lies across a face of its periodic cell, and is joined.")
-                origin, positions = corner, atoms
+                origin = corner
+                positions = atoms
             if share > TOUCHING:
                 warn(f"The molecule in {name} touches its periodic images; a larger cell would avoid this.")
         elif is_whole(values.sum() * abs(np.linalg.det(axes)), None):  # so nothing is cut off
@@ -111,7 +116,8 @@ def _voxels(cube: Cube, values: Array, length: float, name: str) -> Voxels:
 
 
 def _compare_with_nuclei(cube: Cube, count: float, name: str) -> None:
-    z, charges = np.array(cube.atomic_numbers), cube.charges
+    z = np.array(cube.atomic_numbers)
+    charges = cube.charges
     if not (charges >= 1).any() or (charges % 1).any():  # left at zero, or used for partial charges
         charges = z
     net = round(charges.sum()) - round(count)
@@ -130,7 +136,8 @@ def cube_density(cube: Cube, name: str, electrons: float | None, unit: str | Non
     length, scale = _cube_units(cube, values.sum() * abs(np.linalg.det(cube.axes)), unit, electrons, name)
     values *= scale
     density = _voxels(cube, values, length, name)
-    found, rough = density.electrons_found, density.roughness > ROUGHNESS_LIMIT
+    found = density.electrons_found
+    rough = density.roughness > ROUGHNESS_LIMIT
     neutral = (sum(cube.atomic_numbers), round(cube.charges.sum()))
     # Unresolved cores make the sum a matter of luck, so a whole one proves nothing.
     lucky = rough and values.max() > CORE_DENSITY and is_whole(found, None) and round(found) not in neutral

@@ -75,7 +75,8 @@ def _by_atoms(values: Array, axes: Array, atoms: Array) -> tuple[Array, Array, f
     share = peak = 0.0
     for axis, spacing in enumerate(_spacings(axes)):
         cut = (np.roll(moved, -1, axis) - moved != np.eye(3)[axis]).any(-1)
-        share, peak = max(share, values[cut].sum() / values.sum() / spacing), max(peak, values[cut].max())
+        share = max(share, values[cut].sum() / values.sum() / spacing)
+        peak = max(peak, values[cut].max())
     start = moved.min((0, 1, 2))
     size = moved.max((0, 1, 2)) - start + 1
     if np.prod(size, dtype=float) > limits.GRID_POINTS:

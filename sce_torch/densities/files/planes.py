@@ -32,7 +32,8 @@ def _is_grid(sheet: Sheet, x: int, y: int) -> bool:
     cells = cells[~np.isnan(cells).any(1)]
     if len(cells) < FEWEST_LINES**2:
         return False
-    (first, i), (second, j) = _lines(cells[:, 0]), _lines(cells[:, 1])
+    (first, i) = _lines(cells[:, 0])
+    (second, j) = _lines(cells[:, 1])
     points = len(np.unique(i * len(second) + j))
     fewer, more = sorted([len(first), len(second)])
     return fewer >= FEWEST_LINES and points > 2 * more and 8 * points > fewer * more
@@ -62,7 +63,8 @@ def _zero_outside(x: Array, y: Array, rho: Array, name: str) -> Array:
 
 def plane_columns(sheet: Sheet, config: FileConfig) -> tuple[int, int] | None:
     """Those of x and y, from 0, if the table is one of a plane."""
-    width, named = len(sheet.names), sheet.plane_names()
+    width = len(sheet.names)
+    named = sheet.plane_names()
     if config.table not in (None, "plane"):
         return None
     if config.coordinate:
@@ -90,7 +92,8 @@ def plane_density(sheet: Sheet, columns: tuple[int, int], config: FileConfig) ->
             f"{columns[1] + 1}: say which other is the density with density.column=K, counted from 1."
         )
     along, across = (sheet.table(k, choices[0]) for k in columns)
-    (x, i), (y, j) = _lines(along.coordinate), _lines(across.coordinate)
+    (x, i) = _lines(along.coordinate)
+    (y, j) = _lines(across.coordinate)
     rho = np.full((len(x), len(y)), np.nan)
     rho[i, j] = along.values
     if (clash := rho[i, j] != along.values).any():

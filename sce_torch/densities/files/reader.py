@@ -98,7 +98,8 @@ def _load(path: str | os.PathLike[str], **options: Any) -> tuple[Density, str, l
     except ValidationError as error:
         fault = error.errors()[0]
         raise InputError(f"{fault['loc'][0]}={shown(fault['input'])} is not valid: {fault['msg']}.") from None
-    file, notes = Path(config.path), []
+    file = Path(config.path)
+    notes = []
     kind, text = _identify(file)
     for option in _OPTIONS["table"]:
         if getattr(config, option) is not None and option not in _OPTIONS.get(kind, ()):

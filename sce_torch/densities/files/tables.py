@@ -37,10 +37,8 @@ def _in_bohr(table: Table, meaning: str, unit: str | None) -> tuple[Array, Array
     """The coordinate and rho. Unless the header differs, the density is per the coordinate's unit."""
     x, y = checked_table(table.coordinate, table.values, "x" if meaning == "line" else "r")
     unit = unit or table.unit or "bohr"
-    x, y = (
-        x * TABLE_LENGTHS[unit],
-        y / TABLE_LENGTHS[table.value_unit or unit] ** (1 if meaning == "shell" else _DIMENSIONS[meaning]),
-    )
+    x = x * TABLE_LENGTHS[unit]
+    y = y / TABLE_LENGTHS[table.value_unit or unit] ** (1 if meaning == "shell" else _DIMENSIONS[meaning])
     if meaning != "shell":
         return x, y
     if (y[x == 0] > ZERO_AT_ORIGIN * y.max()).any():

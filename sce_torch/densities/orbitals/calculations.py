@@ -36,7 +36,8 @@ def _refreshed(method: Any) -> Any:
 
 def _check_geometry(method: Any) -> None:
     """A molecule that was moved or rebuilt after the run no longer belongs to the orbitals."""
-    overlap, orbitals = method.mol.intor_symmetric("int1e_ovlp"), method.mo_coeff
+    overlap = method.mol.intor_symmetric("int1e_ovlp")
+    orbitals = method.mo_coeff
     size = len(overlap)
     for spin in [orbitals] if np.ndim(orbitals[0]) == 1 else orbitals:
         fullest = np.asarray(spin)[:, : max(method.mol.nelec)]

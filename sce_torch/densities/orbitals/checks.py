@@ -34,7 +34,8 @@ def _check_isolated(density: Orbitals, lattice: Array) -> None:
 
 
 def _check_occupations(occupations: Array) -> None:
-    lowest, negative = occupations.min(), -occupations[occupations < 0].sum()
+    lowest = occupations.min()
+    negative = -occupations[occupations < 0].sum()
     relaxed = occupations.max() > SINGLY_OCCUPIED and negative < RELAXED_SHARE * occupations.sum()
     if lowest < -NEGATIVE_LIMIT and not relaxed:
         raise InputError(
@@ -49,7 +50,8 @@ def _check_occupations(occupations: Array) -> None:
 
 def _check_filling(occupations: Array, charges: Array, electrons: float | None) -> None:
     """Programs that have no occupations to write give every orbital the same one."""
-    count, total = round(occupations.sum()), charges.sum()
+    count = round(occupations.sum())
+    total = charges.sum()
     if electrons == count or not total:
         return
     held = occupations[occupations > 1e-3]
@@ -84,7 +86,9 @@ def _missing_atoms(density: Orbitals, wavefunction: Wavefunction) -> tuple[NDArr
 def orbital_density(wavefunction: Wavefunction, electrons: float | None, cause: str) -> Orbitals:
     """The checked density. `cause` says what likely went wrong, if the electron count is off."""
     density = Orbitals(wavefunction.basis, wavefunction.density_matrix)
-    occupations, found, expected = density.occupations(), density.electrons_found, wavefunction.expected
+    occupations = density.occupations()
+    found = density.electrons_found
+    expected = wavefunction.expected
     _check_occupations(occupations)
     density.electrons = max(round(found), 1)  # for the checks, until the count is settled
     if wavefunction.lattice is not None:
@@ -102,11 +106,9 @@ def orbital_density(wavefunction: Wavefunction, electrons: float | None, cause: 
         _check_filling(occupations, charges, electrons)
         cores = wavefunction.valence_only or bool((coreless & lacks_core(wavefunction.basis)).any())
         if spin_factor(wavefunction, occupations, round(charges.sum()), cores, electrons) == 2:
-            density, found, rounding = (
-                Orbitals(density.basis, 2 * density.density_matrix),
-                2 * found,
-                2 * rounding,
-            )
+            density = Orbitals(density.basis, 2 * density.density_matrix)
+            found = 2 * found
+            rounding = 2 * rounding
     whole = round(found) if found > 0.5 and abs(found - round(found)) <= rounding else None
     density.electrons = settled_count(found, whole if electrons is None else electrons, cause)
 

@@ -47,8 +47,10 @@ class Orbitals(Spatial):
             )
         if np.abs(matrix).max() > 1e30:
             raise InputError("The density matrix holds numbers far too large for a density.")
-        self.basis, self.density_matrix = basis, (matrix + matrix.T) / 2
-        self.centres, self.atomic_numbers = basis.positions, tuple(basis.atomic_numbers.tolist())
+        self.basis = basis
+        self.density_matrix = (matrix + matrix.T) / 2
+        self.centres = basis.positions
+        self.atomic_numbers = tuple(basis.atomic_numbers.tolist())
         self._mol = basis.mole()
         self._overlap = self._mol.intor_symmetric("int1e_ovlp")
         self.electrons_found = float(np.vdot(self.density_matrix, self._overlap))
@@ -102,7 +104,9 @@ class Orbitals(Spatial):
         return single @ single.T if whole and (single.shape[1] != 2 or len(self.centres) == 1) else None
 
     def _local(self, points: Array) -> Local:
-        (weights, orbitals), spins, parts = self._factors, self._spins, []
+        (weights, orbitals) = self._factors
+        spins = self._spins
+        parts = []
         name = f"GTOval_{'cart' if self._mol.cart else 'sph'}_deriv1"
         for part in np.array_split(points, 1 + len(points) // max(BLOCK_VALUES // self.basis.size, 256)):
             functions = self._mol.eval_gto(name, part)
@@ -112,7 +116,8 @@ class Orbitals(Spatial):
             parts.append(
                 [values[0] ** 2 @ weights, (gradient**2).sum(0), (values[1:] ** 2 @ weights).sum(0) / 2, spin]
             )
-        (rho, gradient, tau, spin), scale = np.hstack(parts), self.electrons / self.electrons_found
+        (rho, gradient, tau, spin) = np.hstack(parts)
+        scale = self.electrons / self.electrons_found
         local = Local(scale * rho.clip(0), scale**2 * gradient)
         if abs(scale - 1) > DETERMINANT:  # rescaled to another count, for which these are not the orbitals
             return local
@@ -199,7 +204,8 @@ class Orbitals(Spatial):
         """
         try:
             basis = Basis(*(state[field.name] for field in dataclasses.fields(Basis)))
-            density, electrons = cls(basis, state["density_matrix"]), state["electrons"]
+            density = cls(basis, state["density_matrix"])
+            electrons = state["electrons"]
         except KeyError as error:
             raise InputError(f"The stored density lacks its {error}.") from error
         density._spin_matrix = state.get("spin_matrix")

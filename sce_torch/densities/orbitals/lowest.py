@@ -11,8 +11,12 @@ from sce_torch.densities.orbitals.descent import Determinant, Landscape
 
 SAME_ENERGY = 2e-6  # hartree: solutions this near are one
 SAME_ON_A_GRID = 1e-4  # ... and so near, since turning an open shell on a DFT grid changes its energy
-ROUGH, FINE = 3e-4, 1e-5  # gradients: to rank the minima, and to fall off a shallow saddle
-NUDGE, JOLT = 0.1, 1.2  # radians: to leave a saddle, and to reach another minimum
+# gradients: to rank the minima, and to fall off a shallow saddle
+ROUGH = 3e-4
+FINE = 1e-5
+# radians: to leave a saddle, and to reach another minimum
+NUDGE = 0.1
+JOLT = 1.2
 WIDE_GAP = 0.35, 0.12  # hartree, with exact exchange and without: a closed shell with less is searched too
 FRONTIER = 6, 9  # occupied and empty orbitals between which electrons are moved: s and d, and s, p and d
 TRIALS = 3, 10  # moves, and as many jolts: for a light open shell, and where a lower solution is likely

@@ -96,7 +96,8 @@ def _kohn_sham(mol: Any, functional: str) -> Any:
             "density.method must be hf, uhf, mp2, ccsd, fci or a functional such as pbe (without a "
             f"dispersion correction), not {functional[:60]!r}."
         ) from error
-    field.grids.level, field.grids.prune = GRID_LEVEL, None
+    field.grids.level = GRID_LEVEL
+    field.grids.prune = None
     return field
 
 
@@ -176,7 +177,8 @@ def lowest_mean_field(mol: Any, method: str) -> Any:
 
 def pyscf_density(config: PyscfConfig) -> Density:
     """Run the calculation. MP2 and CCSD give their unrelaxed densities, with all electrons correlated."""
-    mol, method = build_mol(config), config.method.strip().lower()
+    mol = build_mol(config)
+    method = config.method.strip().lower()
     from pyscf import lib
 
     # PySCF's threads sum in no fixed order, and a run would not repeat exactly.
@@ -194,7 +196,8 @@ def _calculate(mol: Any, method: str) -> tuple[Any, Any]:
             f"A full CI in this basis has 10^{math.log10(size):.1f} determinants, above the limit of "
             f"{limits.DETERMINANTS:,}: use ccsd or a smaller basis."
         )
-    source, matrix = lowest_mean_field(mol, method), None
+    source = lowest_mean_field(mol, method)
+    matrix = None
     if method in ("mp2", "ccsd", "fci") and mol.nelectron > 1 and size > 1:
         if method == "mp2":
             source = mp.MP2(source).run()

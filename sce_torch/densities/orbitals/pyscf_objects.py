@@ -47,7 +47,8 @@ def _check_over_aos(source: Any, mol: Any, matrix: Array, electrons: float | Non
     """Over molecular orbitals the plain trace is the electron count; over atomic ones, that with S."""
     overlap = mol.intor_symmetric("int1e_ovlp")
     count = float(np.vdot(matrix, overlap))
-    plain, weighted = abs(matrix.trace() - mol.nelectron), abs(count - mol.nelectron)
+    plain = abs(matrix.trace() - mol.nelectron)
+    weighted = abs(count - mol.nelectron)
     if plain > ROUNDED_TRACE or plain > 10 * weighted + 1e-9 or (electrons and is_whole(count, electrons)):
         return
     # Both may be right: for a diagonal matrix in any normalised basis, and in an orthonormal basis.

@@ -22,7 +22,9 @@ def _spins_in_levels(wavefunction: Wavefunction, count: int) -> int | None:
     """1 or 2, if the orbital energies hold the repulsion of that many copies of the density; else None."""
     from pyscf.scf.hf import SCF
 
-    levels, basis, matrix = wavefunction.levels, wavefunction.basis, wavefunction.density_matrix
+    levels = wavefunction.levels
+    basis = wavefunction.basis
+    matrix = wavefunction.density_matrix
     if levels is None or len(levels) != count or not levels.all() or basis.size > ENERGY_FUNCTIONS:
         return None
     mol = basis.mole()
@@ -54,7 +56,9 @@ def spin_factor(
     count = round(occupations.sum())
     if occupations.max() > SINGLY_OCCUPIED or len(wavefunction.spins) == 2 or electrons == count:
         return 1
-    single, double = nuclear_charge - count, nuclear_charge - 2 * count  # net charges
+    # net charges
+    single = nuclear_charge - count
+    double = nuclear_charge - 2 * count
     held = f"The orbitals hold {occupations.sum():.6g} electrons, at most one each"
     if occupations.min() < SPIN_POLARISED and single > 0 and (count == 1 or abs(double) > 1):
         raise InputError(f"{held}, and some have negative occupations: this is a spin density.")

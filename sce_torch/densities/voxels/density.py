@@ -57,8 +57,11 @@ class Voxels(Spatial):
         self, origin: Array, axes: Array, values: Array, atomic_numbers: Sequence[int], positions: Array
     ) -> None:
         check_grid(origin, axes, values)
-        self.origin, self.axes, self.values = origin, axes, values
-        self._inverse, self._cell = np.linalg.inv(axes), abs(float(np.linalg.det(axes)))
+        self.origin = origin
+        self.axes = axes
+        self.values = values
+        self._inverse = np.linalg.inv(axes)
+        self._cell = abs(float(np.linalg.det(axes)))
         self._spline = SquaredSpline(values)
         self.electrons_found = float(values.sum()) * self._cell
         indices, weights = self._spline.rule(RULE_POINTS)
@@ -104,7 +107,8 @@ class Voxels(Spatial):
 
     def hartree_potential(self, points: Array) -> Array:
         """v_H (M,) in hartree, at points (M, 3) in bohr."""
-        potential, inside = np.empty(len(points)), self._poisson.covers(points)
+        potential = np.empty(len(points))
+        inside = self._poisson.covers(points)
         potential[inside] = self._poisson(points[inside])
         for part in np.array_split(np.flatnonzero(~inside), 1 + (~inside).sum() // 128):
             sites, charges = self._point_charges

@@ -47,7 +47,8 @@ class SquaredSpline:
     """Passes through the values, is smooth and never negative, and ends six cells into a region of zeros."""
 
     def __init__(self, values: Array) -> None:
-        self.values, self._peak = values, values.max()
+        self.values = values
+        self._peak = values.max()
         roots = np.pad(np.sqrt(values), MARGIN)
         support = ndimage.maximum_filter(roots > 0, size=7)
         self._coefficients = ndimage.spline_filter(roots, order=5, output=roots)
@@ -74,7 +75,8 @@ class SquaredSpline:
         ranked = np.concatenate([need.ravel() for need in needs])
         splits = min(budget // 7, len(ranked) - 1)
         threshold = -np.partition(-ranked, splits)[splits]
-        leaves, blocks = {}, np.argwhere(np.ones(masses[-1].shape))
+        leaves = {}
+        blocks = np.argwhere(np.ones(masses[-1].shape))
         for level in range(len(masses) - 1, 0, -1):
             split = needs[level - 1][*blocks.T] > threshold
             leaves[2**level] = blocks[~split] * 2**level
@@ -90,7 +92,8 @@ class SquaredSpline:
         """
         leaves = self._blocks(budget // 8)
         padded = np.pad(self._coefficients, (2, max(leaves) + 3))
-        points, weights = [], []
+        points = []
+        weights = []
         for side, corners in leaves.items():
             windows = sliding_window_view(padded, (side + 5,) * 3)
             bells = _bells(offset + np.arange(2 * side) / 2, np.arange(-2, side + 3))

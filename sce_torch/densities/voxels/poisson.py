@@ -20,7 +20,9 @@ PADDING = 9  # coarse steps, over which the short-ranged part dies out before it
 
 def _squared_length(axes: Array, x: Array, y: Array, z: Array) -> Array:
     """|x a + y b + z c|^2 on the grid of three 1D arrays."""
-    metric, x, y = axes @ axes.T, x[:, None, None], y[:, None]
+    metric = axes @ axes.T
+    x = x[:, None, None]
+    y = y[:, None]
     plane = metric[0, 0] * x * x + metric[1, 1] * y * y + 2 * metric[0, 1] * x * y
     return plane + z * (metric[2, 2] * z + 2 * (metric[0, 2] * x + metric[1, 2] * y))
 
@@ -33,7 +35,8 @@ class Poisson:
     """The potential of rho, given at origin + (i, j, k) @ axes. It is valid on and around that lattice."""
 
     def __init__(self, rho: Array, origin: Array, axes: Array) -> None:
-        steps, inverse = np.linalg.norm(axes, axis=1), np.linalg.inv(axes)
+        steps = np.linalg.norm(axes, axis=1)
+        inverse = np.linalg.inv(axes)
         coarse_step = max((steps * rho.shape).max() / COARSE_POINTS, steps.max())
         width = WIDTH * coarse_step
         margin = np.ceil(PADDING * coarse_step * np.linalg.norm(inverse, axis=0)).astype(int)
@@ -64,7 +67,9 @@ class Poisson:
         inside = tuple(slice(m, m + n) for m, n in zip(margin, rho.shape))
         self.near_energy = 0.5 * float(np.einsum("ijk,ijk", near[inside], rho) * abs(np.linalg.det(axes)))
         self._near = ndimage.spline_filter(near, order=5, output=near)
-        self._origin, self._inverse, self._ratio = origin - margin @ axes, inverse, coarse / shape
+        self._origin = origin - margin @ axes
+        self._inverse = inverse
+        self._ratio = coarse / shape
         self._box = margin * 0.8, margin * 1.2 + rho.shape
 
     def covers(self, points: Array) -> NDArray[np.bool_]:

@@ -25,7 +25,8 @@ def last_place(values: Array) -> float:
 
 
 def _normalised(shell: Shell) -> Shell:
-    a, c = shell.exponents, shell.coefficients
+    a = shell.exponents
+    c = shell.coefficients
     overlap = (2 * np.sqrt(a * a[:, None]) / (a + a[:, None])) ** (shell.momentum + 1.5)
     return replace(shell, coefficients=c / np.sqrt(c @ overlap @ c + 1e-300))
 
@@ -61,8 +62,10 @@ def normalised_reading(
     elements: Array, positions: Array, shells: list[Shell], orbitals: Array, occupations: Array
 ) -> tuple[Basis, Array] | None:
     """The basis and the orbitals (n, k) in the convention that normalises them, or None if none does."""
-    best, least = None, math.inf
-    weights, deviation = np.abs(occupations).clip(max=1), last_place(orbitals) / math.sqrt(12)
+    best = None
+    least = math.inf
+    weights = np.abs(occupations).clip(max=1)
+    deviation = last_place(orbitals) / math.sqrt(12)
     for basis, columns, norms, gradients in _readings(elements, positions, shells, orbitals):
         errors = np.nan_to_num(np.abs(norms - 1), nan=1.0)
         allowed = NORM_LIMIT + ROUNDING_SIGMAS * deviation * np.linalg.norm(gradients, axis=0)

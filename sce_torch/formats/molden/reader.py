@@ -35,7 +35,8 @@ def _coefficients(sections: dict[str, str], rows: list[Orbital], name: str) -> t
     if any(not len(row.indices) == row.indices.max() == size for row in rows):
         pure = {momentum for tag in sections for momentum in _PURE_FLAGS.get(tag, ())}
         shells = [replace(s, labels=shell_labels(s.momentum, s.momentum in pure)) for s in shells]
-    size, highest = sum(len(shell.labels) for shell in shells), max(row.indices.max() for row in rows)
+    size = sum(len(shell.labels) for shell in shells)
+    highest = max(row.indices.max() for row in rows)
     if size > limits.BASIS_FUNCTIONS or len(rows) > 2 * limits.BASIS_FUNCTIONS:
         raise InputError(f"{name} is above the limit of {limits.BASIS_FUNCTIONS} basis functions.")
     if highest > size:
@@ -77,7 +78,8 @@ def parse_molden(text: str, name: str) -> Wavefunction:
     if max(np.abs(crossed[np.ix_(spin, spin)]).max() for spin in spins) > OVERLAP_LIMIT:
         remarks += (f"The occupied orbitals in {name} are not orthogonal, so their density may be wrong.",)
     kept = np.concatenate(spins)
-    occupations, orbitals = occupations[kept], orbitals[:, kept]
+    occupations = occupations[kept]
+    orbitals = orbitals[:, kept]
     return Wavefunction(
         basis,
         orbitals * occupations @ orbitals.T,

@@ -47,7 +47,8 @@ def last_calculation(text: str, name: str) -> tuple[dict[str, str], bool]:
         if tag == "mo":
             orbitals.append(body)
         elif tag in ("atoms", "gto") and orbitals and body.split() != sections[tag].split():
-            orbitals, several = [], True
+            orbitals = []
+            several = True
         sections[tag] = body
     return sections | {"mo": "\n".join(orbitals)}, several
 
@@ -95,7 +96,8 @@ def read_cell(section: str, name: str) -> Array | None:
     heading, _, body = section.partition("\n")
     values = np.array([value for word in body.split() if (value := number(word)) is not None])
     if len(values) == 6 and (values > 0).all():
-        (a, b, c), (alpha, beta, gamma) = values[:3], np.cos(np.radians(values[3:]))
+        (a, b, c) = values[:3]
+        (alpha, beta, gamma) = np.cos(np.radians(values[3:]))
         cosines = np.array([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])
         if np.linalg.det(cosines) > 1e-9:
             values = (np.linalg.cholesky(cosines) * np.array([[a], [b], [c]])).ravel()
@@ -105,14 +107,16 @@ def read_cell(section: str, name: str) -> Array | None:
 def read_shells(section: str, name: str) -> list[Shell]:
     """With pure labels. An sp shell becomes two."""
     rows = filter(None, map(str.split, section.split("\n")[1:]))
-    shells, atom = [], -1
+    shells = []
+    atom = -1
     for words in rows:
         if re.fullmatch("[0-9]{1,6}( [0-9]+)?", " ".join(words)):
             atom = int(words[0]) - 1
             continue
         if not re.fullmatch(r"([spdfgh]|sp) [0-9]{1,3}( \S+)*", " ".join(words)):
             raise InputError(f"{name} has a damaged shell, or one above h: {' '.join(words)[:60]!r}.")
-        count, width = int(words[1]), 1 + len(words[0])
+        count = int(words[1])
+        width = 1 + len(words[0])
         table = numbers(" ".join(" ".join(next(rows, [])) for _ in range(count)), f"[GTO] in {name}")
         if not 0 < len(table) == count * width:
             raise InputError(f"{name} has a shell that lacks some of its {count} primitives.")
@@ -132,7 +136,8 @@ def read_orbitals(section: str, name: str) -> list[Orbital]:
     blocks = re.split(r"(?m)((?:^[^=\n]*=.*\n(?:[ \t]*\n)*)+)", section + "\n")
     for heading, body in zip(blocks[1::2], blocks[2::2]):
         keys = dict(re.findall(r"(occup|spin|ene)[a-z]*[ \t]*=[ \t]*(\S+)", heading))
-        occupation, pairs = number(keys.get("occup", "")), numbers(body, f"[MO] in {name}")
+        occupation = number(keys.get("occup", ""))
+        pairs = numbers(body, f"[MO] in {name}")
         if occupation == 0 and not len(pairs):
             continue
         if occupation is None or not len(pairs) or len(pairs) % 2 or pairs[::2].min() < 1:

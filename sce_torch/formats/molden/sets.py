@@ -38,7 +38,8 @@ def _states(occupations: Array, beta: Array, gram: Array, nuclear_charge: float)
     for run in sorted(runs, key=lambda run: run[0]):
         if states and len(states[-1]) == 1:
             other = states[-1][0]
-            first, second = occupations[other], occupations[run]
+            first = occupations[other]
+            second = occupations[run]
             labelled = beta[other[0]] != beta[run[0]]
             # Some programs call both spins alpha: then only the two together balance the nuclei.
             needed = abs(nuclear_charge - first.sum() - second.sum()) < abs(nuclear_charge - second.sum())
@@ -59,13 +60,15 @@ def last_set(
     `beta` (k,) marks the orbitals of that spin, and `gram` (k, k) holds the overlaps of all.
     """
     *earlier, last = _states(occupations, beta, gram, nuclear_charge)
-    chosen, differ = np.concatenate(last), False
+    chosen = np.concatenate(last)
+    differ = False
     for state in earlier:
         members = np.concatenate(state)
         ratio = occupations[chosen].sum() / occupations[members].sum()
         doubled = len(state) == 1 and occupations[members].max() < ONE_SPIN and ratio > 1.5
         weights = np.zeros(len(occupations))
-        weights[chosen], weights[members] = occupations[chosen], -(1 + doubled) * occupations[members]
+        weights[chosen] = occupations[chosen]
+        weights[members] = -(1 + doubled) * occupations[members]
         if abs(weights.sum()) > SAME_COUNT:
             raise InputError(
                 f"{name} holds several sets of orbitals, with {occupations[members].sum():.6g} and "

@@ -14,7 +14,9 @@ from scipy.special import logsumexp
 from sce_torch.arrays import Array
 from sce_torch.scf.dot.orbitals import Bessel, Filling
 
-NEWTON_STEPS, NEWTON_TOLERANCE = 40, 1e-4  # at one temperature; the second is in temperatures
+# at one temperature; the second is in temperatures
+NEWTON_STEPS = 40
+NEWTON_TOLERANCE = 1e-4
 LENGTHS = 0.4 ** np.arange(24)  # of its line search
 ACTIVE = 1e-8  # the weight below which a configuration is left out of the Hessian
 
@@ -46,15 +48,19 @@ class Ascent(NamedTuple):
     penalty: Array
 
     def at(self, coefficients: Array, temperature: float) -> Point:
-        filling, move = self.basis.fill(self.splines @ coefficients, temperature), coefficients - self.centre
+        filling = self.basis.fill(self.splines @ coefficients, temperature)
+        move = coefficients - self.centre
         penalty = 0.5 * float(move @ self.penalty @ move)
-        value, mean, weights = filling.free_energy - penalty, 0.0, []
+        value = filling.free_energy - penalty
+        mean = 0.0
+        weights = []
         for mass, cost, sums in self.cuts:
             slack = cost - sums @ coefficients
             least = -temperature * logsumexp(-slack / temperature)
             weights.append(np.exp((least - slack) / temperature))
             weights[-1] /= weights[-1].sum()
-            value, mean = value + mass * least, mean + mass * float(weights[-1] @ slack)
+            value = value + mass * least
+            mean = mean + mass * float(weights[-1] @ slack)
         return Point(coefficients, filling, weights, mean, penalty, value)
 
     def _newton(self, point: Point) -> tuple[Array, float]:
@@ -63,7 +69,8 @@ class Ascent(NamedTuple):
         gradient -= self.penalty @ (point.coefficients - self.centre)
         hessian = self.penalty + self.basis.response(point.filling, self.splines)
         for (mass, _, sums), weights in zip(self.cuts, point.weights):
-            mean, active = weights @ sums, weights > ACTIVE
+            mean = weights @ sums
+            active = weights > ACTIVE
             roots = (sums[active].toarray() - mean) * np.sqrt(weights[active, None])
             gradient -= mass * mean
             hessian += mass / point.filling.temperature * (roots.T @ roots)

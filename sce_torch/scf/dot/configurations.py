@@ -61,7 +61,9 @@ class Search:
 
     def _starts(self, pool: Pool, slack: Array, nodes: Array, rng: np.random.Generator) -> Array:
         """(len(STARTS), M, n, 2), with electron 0 at each node's radius."""
-        radii, n, starts = pool.radii.ravel(), pool.x.shape[1], []
+        radii = pool.radii.ravel()
+        n = pool.x.shape[1]
+        starts = []
         order = radii.argsort()
         first = np.searchsorted(radii[order], nodes) - NEIGHBOURS // 2
         for rivals, shake in STARTS:
@@ -101,6 +103,7 @@ class Search:
         found = Pool(x, self.cost(x))
         values = (found.cost - self.splines(coefficients)(found.radii[:, 1:]).sum(1)).reshape(-1, len(nodes))
         order = values.argsort(0)
-        values, rows = np.take_along_axis(values, order, 0), order * len(nodes) + np.arange(len(nodes))
+        values = np.take_along_axis(values, order, 0)
+        rows = order * len(nodes) + np.arange(len(nodes))
         distinct = np.diff(values, axis=0, prepend=-np.inf) > DISTINCT * found.cost[rows[0]]
         return found.rows(rows[distinct & np.isfinite(values)]), values[0]

@@ -27,14 +27,20 @@ MOMENTUM = 11.0  # of the basis, beyond that of the highest shell
 MOST_FUNCTIONS = 200
 KNOTS = 96
 CENTRE_KNOTS = 0.25, 0.5  # of the first cell: v has nearly a cusp there
-NODES, POOL = 256, 4096  # pinned in an iteration; and the configurations that are kept from earlier ones
+# pinned in an iteration; and the configurations that are kept from earlier ones
+NODES = 256
+POOL = 4096
 EVEN_NODES = 0.3  # the share of the nodes that is spread evenly over the box
 STIFFNESS = 2.0  # of an electron among the others, in units of V / (N r^2)
 FLOOR = 0.03  # of the electrons, spread over the box: it holds v where there is no density
-COOLING, COLDEST = 0.02, 0.02  # the temperature, over the last excess; and at the least, over the width
+# the temperature, over the last excess; and at the least, over the width
+COOLING = 0.02
+COLDEST = 0.02
 FIRST_HEAT = 0.01  # of omega
 SETTLED = 0.3  # of the tolerance: the excess at which the loop has converged
-TABLE_ROWS, ROUND_OFF = 2001, 1e-12  # of the density's table; below that share of its peak, its tail is noise
+# of the density's table; below that share of its peak, its tail is noise
+TABLE_ROWS = 2001
+ROUND_OFF = 1e-12
 
 
 def ring_radius(electrons: int, omega: float, interaction: Interaction) -> float:
@@ -57,9 +63,13 @@ class DotEquations:
     def __init__(
         self, dot: DotConfig, interaction: Interaction, seed: int, state: dict[str, Any] | None = None
     ) -> None:
-        most, unit = math.ceil(dot.electrons), 1 / math.sqrt(dot.omega)
-        self.masses, self.seed, self.omega = counts(dot.electrons), seed, dot.omega
-        ring, turning = ring_radius(most, dot.omega, interaction), (4 * most) ** 0.25
+        most = math.ceil(dot.electrons)
+        unit = 1 / math.sqrt(dot.omega)
+        self.masses = counts(dot.electrons)
+        self.seed = seed
+        self.omega = dot.omega
+        ring = ring_radius(most, dot.omega, interaction)
+        turning = (4 * most) ** 0.25
         radius = math.hypot(RING_MARGIN * ring, turning) + TAIL
         size = math.ceil(radius * (turning + MOMENTUM) / math.pi)
         if size > MOST_FUNCTIONS:
@@ -96,8 +106,10 @@ class DotEquations:
         return first | {"pools": pools, "iteration": 0, "vee": vee, "excess": vee}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.coefficients, self.iteration = state["coefficients"], state["iteration"]
-        self.vee, self.excess = state["vee"], state["excess"]
+        self.coefficients = state["coefficients"]
+        self.iteration = state["iteration"]
+        self.vee = state["vee"]
+        self.excess = state["excess"]
         self.pools = [Pool(x, self.search.cost(x)) for x in state["pools"]]
         self.filling = self.basis.fill(self._values @ self.coefficients, state["temperature"])
         if not self.iteration:
@@ -135,9 +147,13 @@ class DotEquations:
 
         v may be raised at each radius by the slack there, shared among the electrons.
         """
-        basis, search, rng = self.basis, self.search, np.random.default_rng([self.seed, self.iteration, 1])
+        basis = self.basis
+        search = self.search
+        rng = np.random.default_rng([self.seed, self.iteration, 1])
         nodes = self._radii((np.arange(NODES) + rng.random(NODES)) / NODES, EVEN_NODES)
-        v, least, rooms = self.splines(self.coefficients), 0.0, []
+        v = self.splines(self.coefficients)
+        least = 0.0
+        rooms = []
         for k, (count, mass) in enumerate(self.masses.items()):
             old = self.pools[k]
             found, highest = search.minima(old, self.coefficients, nodes, rng)
@@ -165,7 +181,8 @@ class DotEquations:
         hot = max(cold, self.excess / 3)
         temperatures = np.geomspace(hot, cold, 1 + math.ceil(math.log(hot / cold, 4)))
         point = Ascent(basis, self._values, cuts, self.coefficients, penalty).climb(temperatures)
-        self.coefficients, self.filling = point.coefficients, point.filling
+        self.coefficients = point.coefficients
+        self.filling = point.filling
         energy = point.filling.energy + point.slack + 2 * point.penalty
         self.vee, self.excess = energy - self.core_energy, abs(energy - self._explore())
         return Iteration(energy, self.vee, self.excess / max(self.vee, width), self.excess < SETTLED * width)
@@ -177,7 +194,8 @@ class DotEquations:
 
 def self_consistent(dot: DotConfig, interaction: Interaction) -> DotEquations:
     """The solution at the default tolerance."""
-    equations, tolerance = DotEquations(dot, interaction, 0), DiscProblem.tuning.tolerance
+    equations = DotEquations(dot, interaction, 0)
+    tolerance = DiscProblem.tuning.tolerance
     *_, last = iterations(
         lambda _: equations.advance(equations.width(tolerance)), ScfConfig().max_iterations, Clock(None)
     )

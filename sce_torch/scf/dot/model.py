@@ -21,7 +21,8 @@ OCCUPIED = 1e-4  # electrons: a level with fewer is not listed
 class DotModel:
     def __init__(self, config: Config, snapshot: Snapshot | None) -> None:
         assert isinstance(config.density, DotConfig)
-        interaction, state = build_interaction(config), snapshot.loop["model"] if snapshot else None
+        interaction = build_interaction(config)
+        state = snapshot.loop["model"] if snapshot else None
         interaction._check_dimension(2)
         self.equations = DotEquations(config.density, interaction, config.seed, state)
         self.config = first_problem(self.equations.density(), config, 1)[0]
@@ -35,7 +36,8 @@ class DotModel:
         return cls(config, snapshot)
 
     def _solver(self, **changes: object) -> Solver:
-        started, settings = Clock(None).started, self.config.model_copy(update=changes)
+        started = Clock(None).started
+        settings = self.config.model_copy(update=changes)
         return Solver(build_problem(self.equations.density(), settings), settings, started=started)
 
     def iterate(self, seconds: float | None) -> Iteration:
@@ -47,8 +49,11 @@ class DotModel:
         return Snapshot(solver.problem, solver.state, {"model": self.equations.state()})
 
     def finish(self, seconds: float | None) -> Ending:
-        solver, equations = self._solver(max_seconds=seconds), self.equations
-        solution, problem, filling = solver.run(), solver.problem, equations.filling
+        solver = self._solver(max_seconds=seconds)
+        equations = self.equations
+        solution = solver.run()
+        problem = solver.problem
+        filling = equations.filling
         # The loop leaves v's constant free. It is the one with which v vanishes far away.
         points, weights = problem.quadrature(0)
         mean = float(weights @ pair_fields(solution)(points)[0]) / problem.hartree

@@ -34,9 +34,12 @@ class Bessel:
     """`size` functions for each |m| that can be occupied, on the Gauss points `r` of [0, radius]."""
 
     def __init__(self, size: int, radius: float, omega: float, electrons: float) -> None:
-        self.size, self.radius, self.electrons = size, radius, electrons
+        self.size = size
+        self.radius = radius
+        self.electrons = electrons
         t, weights = np.polynomial.legendre.leggauss(POINTS_PER_FUNCTION * size)
-        self.r, self.weights = radius * (t + 1) / 2, radius * weights / 2
+        self.r = radius * (t + 1) / 2
+        self.weights = radius * weights / 2
         self.trap = 0.5 * (omega * self.r) ** 2
         # The lowest level rises with |m| in any potential, so a higher |m| stays empty.
         self.m = np.arange(max(math.ceil((electrons - 2) / 4), 0) + 1)
@@ -46,7 +49,8 @@ class Bessel:
 
     def _functions(self, r: Array) -> Array:
         """(M, len(r), K), with int R^2 r dr = 1."""
-        m, k = self.m[:, None, None], self.momenta[:, None]
+        m = self.m[:, None, None]
+        k = self.momenta[:, None]
         return jv(m, k * r[:, None]) * math.sqrt(2) / (self.radius * jv(m + 1, k * self.radius))
 
     def fill(self, v: Array, temperature: float) -> Filling:
@@ -82,7 +86,9 @@ class Bessel:
 
     def response(self, filling: Filling, changes: Array) -> Array:
         """Minus the Hessian (P, P) of the free energy, along changes of v (len(r), P), at a fixed count."""
-        response, refill, total = np.zeros((changes.shape[1],) * 2), np.zeros(changes.shape[1]), 1e-300
+        response = np.zeros((changes.shape[1],) * 2)
+        refill = np.zeros(changes.shape[1])
+        total = 1e-300
         for m, (levels, shares) in enumerate(zip(filling.levels, filling.shares)):
             orbitals = self.values[m] @ filling.vectors[m]
             for i in np.flatnonzero(shares > EMPTY):
@@ -91,5 +97,6 @@ class Bessel:
                 own = shares[i] * (1 - shares[i]) / filling.temperature
                 weights = self.capacity[m] * np.append(own, 2 * (shares[i] - shares[i + 1 :]) / gaps)
                 response += elements.T @ (weights[:, None] * elements)
-                refill, total = refill + weights[0] * elements[0], total + weights[0]
+                refill = refill + weights[0] * elements[0]
+                total = total + weights[0]
         return response - np.outer(refill, refill / total)

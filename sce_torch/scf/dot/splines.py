@@ -14,7 +14,8 @@ class Splines:
     """B-splines on `knots` that ascend from 0 to the box's radius. They sum to 1."""
 
     def __init__(self, knots: Array) -> None:
-        self.knots, self.size = knots, len(knots) + 1
+        self.knots = knots
+        self.size = len(knots) + 1
         self._padded = np.pad(knots, 3, mode="edge")
         self._places = np.append(0, np.arange(self.size))  # the first two are one, so that v'(0) = 0
 
@@ -30,8 +31,10 @@ class Splines:
 
     def table(self, coefficients: Array, length: float, hartree: float) -> Table:
         """v for the compiled adversary, in a frame. Beyond the box it falls, so that no electron leaves."""
-        v, radius = self(hartree * coefficients), self.knots[-1]
-        value, slope = v(self.knots), v(self.knots, 1)
+        v = self(hartree * coefficients)
+        radius = self.knots[-1]
+        value = v(self.knots)
+        slope = v(self.knots, 1)
         fall = np.ptp(value) / radius + abs(slope[-1])
         knots = np.append(self.knots, radius * OUTSIDE)
         value = np.append(value, value[-1] - fall * radius * (OUTSIDE - 1))

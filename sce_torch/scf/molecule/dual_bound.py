@@ -36,9 +36,11 @@ def _slack(solution: Solution, mol: Any, clock: Clock) -> tuple[Any, Array, floa
         _, first, orbit = np.unique(folded.round(DIGITS), axis=0, return_index=True, return_inverse=True)
         if len(first) <= MOST_SEARCHES:
             break
-    points, orbit = grid.coords[first], orbit.ravel()
+    points = grid.coords[first]
+    orbit = orbit.ravel()
     order = np.argsort(-np.bincount(orbit, np.abs(grid.weights)) * problem.density(points))
-    slack, result = np.full(len(points), solution.bracket.g / problem.hartree), Result(solution, {})
+    slack = np.full(len(points), solution.bracket.g / problem.hartree)
+    result = Result(solution, {})
     for batch in np.split(order, range(BATCH, len(order), BATCH)):
         slack[batch] = result.slack(points[batch]).numpy()
         if clock.remaining() < 0:

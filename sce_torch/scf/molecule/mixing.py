@@ -31,7 +31,9 @@ def _chosen_diis(field: Any) -> Any:
     if field.DIIS is scf.diis.CDIIS and not (field.diis_file or field.diis_space_rollback or field.diis_damp):
         return None
     diis = field.DIIS(field, field.diis_file)
-    diis.space, diis.rollback, diis.damp = field.diis_space, field.diis_space_rollback, field.diis_damp
+    diis.space = field.diis_space
+    diis.rollback = field.diis_space_rollback
+    diis.damp = field.diis_damp
     return diis
 
 
@@ -39,8 +41,11 @@ class FockMixer:
     """`focks` and `densities`, each (K, n, n), are the history of DIIS."""
 
     def __init__(self, field: Any, focks: Array, densities: Array) -> None:
-        self.field, self.focks, self.densities = field, focks, densities
-        self._diis, self._cycle = _chosen_diis(field), 0
+        self.field = field
+        self.focks = focks
+        self.densities = densities
+        self._diis = _chosen_diis(field)
+        self._cycle = 0
         self._previous: Array | None = None
 
     def forget(self) -> None:
@@ -63,13 +68,15 @@ class FockMixer:
     def _shifted(self, fock: Array, density: Array) -> Array:
         field = self.field
         if "get_fock" in vars(field):  # PySCF's dynamic_level_shift_
-            unit, zero = np.eye(len(fock)), np.zeros_like(fock)
+            unit = np.eye(len(fock))
+            zero = np.zeros_like(fock)
             return np.asarray(field.get_fock(fock, unit, zero, density, self._cycle, damp_factor=0))
         return fock - field.level_shift * density / 2
 
     def mix(self, fock: Array, density: Array, core: Array, repulsion: float) -> Array:
         """`repulsion` is the energy of `density` beyond that in `core`. Damping acts where DIIS does not."""
-        field, self._cycle = self.field, self._cycle + 1
+        field = self.field
+        self._cycle = self._cycle + 1
         if field.diis and self._cycle >= field.diis_start_cycle:
             fock = self._extrapolated(fock, density, core, repulsion)
         elif self._previous is not None:

@@ -68,8 +68,11 @@ class MoleculeModel:
         snapshot: Snapshot | None = None,
         start: Array | None = None,
     ) -> None:
-        self.field, self.settings, self.alpha = field, settings, float(alpha)
-        self.terms, self.counts = Terms(field), field.mol.nelec
+        self.field = field
+        self.settings = settings
+        self.alpha = float(alpha)
+        self.terms = Terms(field)
+        self.counts = field.mol.nelec
         self.correlated = self.alpha < 1 and sum(self.counts) > 1
         loop = snapshot.loop if snapshot else {}
         # Eigenvectors differ between machines, so a snapshot brings the basis that its matrices are in.
@@ -81,7 +84,8 @@ class MoleculeModel:
         invariants = [self.terms.overlap, self.terms.core]
         self.group = PointGroup(field.mol, symmetric.symmetry, symmetric.origin, invariants)
         self._audited: Solution | None = None
-        self._gradient, self._dual_is_behind = math.inf, False
+        self._gradient = math.inf
+        self._dual_is_behind = False
         self.anchor: Array | None = loop.get("anchor")  # the density matrices of the last cold start
         if snapshot is None:
             self.dual = WarmStartedDual(settings, first_problem(density, settings, 1)[1])
@@ -89,7 +93,8 @@ class MoleculeModel:
             self.mixer = FockMixer(field, *np.empty((2, 0, size, size)))
         else:
             self.dual = WarmStartedDual(settings, snapshot.problem, snapshot.state)
-            self.filled, self.next = Filled(*loop["filled"]), Filled(*loop["next"])
+            self.filled = Filled(*loop["filled"])
+            self.next = Filled(*loop["next"])
             self.mixer = FockMixer(field, loop["focks"], loop["densities"])
 
     @staticmethod
@@ -131,7 +136,8 @@ class MoleculeModel:
         return self._orthonormal(terms.core + repulsion + self.alpha * gga)
 
     def _evaluate(self, sce: Term, gga: Term) -> Evaluation:
-        core, alpha = self.terms.core, self.alpha
+        core = self.terms.core
+        alpha = self.alpha
         energy = float(np.vdot(core, self.matrices().sum(0)) + self.field.energy_nuc())
         energy += (1 - alpha) * sce.energy + alpha * gga.energy
         focks = self._orthonormal(core + (1 - alpha) * sce.matrix + alpha * gga.matrix)
@@ -153,13 +159,15 @@ class MoleculeModel:
     def _move_dual(self) -> None:
         if not self._dual_is_behind:
             return
-        matrices, self._dual_is_behind = self.matrices(), False
+        matrices = self.matrices()
+        self._dual_is_behind = False
         warm = self.anchor is not None and self.terms.distance(matrices, self.anchor) < WARM_DISTANCE
         self.anchor = self.anchor if warm else matrices
         self.dual.move(self.terms.density(matrices), warm)
 
     def _step(self, now: Evaluation) -> None:
-        core, total = self._orthonormal(self.terms.core), self.filled.total
+        core = self._orthonormal(self.terms.core)
+        total = self.filled.total
         repulsion = (1 - self.alpha) * now.sce.energy + self.alpha * now.gga.energy
         self.field.scf_summary.update(
             e1=float(np.vdot(core, total)), e2=repulsion
@@ -167,8 +175,11 @@ class MoleculeModel:
         self.next = fill(self.mixer.mix(now.fock, total, core, repulsion), self.counts)
 
     def iterate(self, seconds: float | None) -> Iteration:
-        clock, dual, terms = Clock(seconds), self.dual, self.terms
-        self.filled, self._audited = self.next, None
+        clock = Clock(seconds)
+        dual = self.dual
+        terms = self.terms
+        self.filled = self.next
+        self._audited = None
         matrices = self.matrices()
         self._dual_is_behind = True  # without SCE in the loop, only a snapshot or an audit needs the dual
         sce = gga = terms.nothing()
@@ -182,7 +193,8 @@ class MoleculeModel:
         converged = self._settled(now)
         if converged and self.correlated and self.field.conv_check:
             self._audited, state = dual.audit(allowance(clock))
-            now, (lower, upper) = self._evaluate(terms.audited(self._audited), gga), bounds(self._audited)
+            now = self._evaluate(terms.audited(self._audited), gga)
+            (lower, upper) = bounds(self._audited)
             converged = now.residual < self._allowed(CONVERGED, now.sce.energy, upper - lower)
             if not converged:
                 dual.adopt(self._audited, state)
@@ -211,10 +223,13 @@ class MoleculeModel:
 
         The lower end takes the tangent of the GGA's share, which is not convex: with one, it is an estimate.
         """
-        now, terms, share = self.latest, self.terms, 1 - self.alpha
+        now = self.latest
+        terms = self.terms
+        share = 1 - self.alpha
         if solution is None:
             return now.energy - now.residual, now.energy
-        (lower, upper), u = bounds(solution), feasible_potential(terms, solution, clock)
+        (lower, upper) = bounds(solution)
+        u = feasible_potential(terms, solution, clock)
         # The audit and the grid both give int u rho. The lesser stands, lest a grid's error raise the bound.
         least = min(lower, float(np.vdot(self.group.average(u), self.matrices().sum(0))))
         tangent = self._evaluate(Term(least, u), now.gga)

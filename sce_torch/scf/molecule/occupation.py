@@ -52,7 +52,8 @@ def orbital_gradient(fock: Array, filled: Filled) -> float:
 
 def canonical(fock: Array, filled: Filled) -> tuple[Array, Filled]:
     """Levels and orbitals that diagonalise `fock` as far as the density matrix stays the same."""
-    vectors, total = filled.vectors.copy(), filled.occupations.sum(0)
+    vectors = filled.vectors.copy()
+    total = filled.occupations.sum(0)
     levels = np.empty(len(total))
     for occupation in np.unique(total):
         block = vectors[:, total == occupation]

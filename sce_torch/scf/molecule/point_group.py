@@ -29,7 +29,8 @@ def _stages(symmetry: Symmetry, degree: int) -> list[tuple[Array, Array]]:
     even = np.full(degree + 1, 1 / (degree + 1))
     if symmetry.spherical:  # Euler's angles, and the inversion
         cosines, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
-        spin, tilt = _turns(np.eye(3)[2], circle), _turns(np.eye(3)[1], np.arccos(cosines))
+        spin = _turns(np.eye(3)[2], circle)
+        tilt = _turns(np.eye(3)[1], np.arccos(cosines))
         inversion = np.stack([np.eye(3), -np.eye(3)])
         return [(spin, even), (tilt, weights / 2), (spin, even), (inversion, np.full(2, 0.5))]
     stages = [(symmetry.operations, np.full(len(symmetry.operations), 1 / len(symmetry.operations)))]
@@ -52,11 +53,13 @@ def _angular(mol: Any, shell: int, directions: Array) -> Array:
 
 def _representation(mol: Any, operation: Array, centre: Array) -> Array | None:
     """U with chi(operation r) = chi(r) U about `centre`; None if atoms with unlike bases change places."""
-    directions, blocks = sphere(FIT_DEGREE)[0], {}
+    directions = sphere(FIT_DEGREE)[0]
+    blocks = {}
     for shell in {mol.bas_angular(shell): shell for shell in range(mol.nbas)}.values():
         before, after = (_angular(mol, shell, d) for d in (directions, directions @ operation.T))
         blocks[mol.bas_angular(shell)] = np.linalg.lstsq(before, after)[0]
-    nuclei, slices = mol.atom_coords() - centre, mol.aoslice_by_atom()
+    nuclei = mol.atom_coords() - centre
+    slices = mol.aoslice_by_atom()
     matrix = np.zeros((mol.nao, mol.nao))
     for (first, last, start, stop), image in zip(slices, cdist(nuclei @ operation.T, nuclei).argmin(1)):
         if slices[image, 3] - slices[image, 2] != stop - start:

@@ -27,8 +27,10 @@ class Terms:
     """`field` is a PySCF Kohn-Sham object. Density matrices are (2, n, n), over atomic orbitals."""
 
     def __init__(self, field: Any) -> None:
-        self.field, self.mol = field, field.mol
-        self.overlap, self.core = np.real(field.get_ovlp()), np.real(field.get_hcore())
+        self.field = field
+        self.mol = field.mol
+        self.overlap = np.real(field.get_ovlp())
+        self.core = np.real(field.get_hcore())
         if field.grids.coords is None:  # else PySCF prunes it by whichever density comes first
             field.grids.build(with_non0tab=True)
             if vars(field).get("small_rho_cutoff"):
@@ -83,7 +85,8 @@ class Terms:
 
     def on_grid(self, grid: Any, values: Array) -> Array:
         """The matrix of a local potential, from its values on a PySCF grid."""
-        matrix, start = np.zeros_like(self.overlap), 0
+        matrix = np.zeros_like(self.overlap)
+        start = 0
         for functions, _, weights, _ in self.field._numint.block_loop(self.mol, grid):
             matrix += functions.T @ (functions * (weights * values[start : start + len(weights)])[:, None])
             start += len(weights)

@@ -29,13 +29,15 @@ class Comotion:
     """For rho at the centres x of even cells."""
 
     def __init__(self, x: Array, rho: Array, electrons: float, interaction: Wire) -> None:
-        self.electrons, self.interaction = math.ceil(electrons), interaction
+        self.electrons = math.ceil(electrons)
+        self.interaction = interaction
         self.edges = np.linspace(1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2], len(x) + 1)
         cumulative = np.append(0, np.cumsum(rho / rho.sum() + FLOOR))
         cumulative *= electrons / cumulative[-1]
         q = np.unique(np.append(cumulative % 1, 1))
         self.path = np.interp(q + np.arange(self.electrons)[:, None], cumulative, self.edges)  # (N, Q + 1)
-        self.middle, self.weights = (self.path[:, 1:] + self.path[:, :-1]) / 2, np.diff(q)
+        self.middle = (self.path[:, 1:] + self.path[:, :-1]) / 2
+        self.weights = np.diff(q)
         self.present = q[1:] - self.weights / 2 + np.arange(self.electrons)[:, None] < electrons
 
     def _distances(self, apart: int) -> Array:
@@ -62,7 +64,8 @@ class Comotion:
     def potential(self, x: Array) -> Array:
         """v, whose slope is the sum of w'(x - f_i(x)). Far out it is the plain repulsion of the others."""
         points, values = self._potential_table
-        v, outside = np.interp(x, points, values), np.abs(x) > self.edges[-1]
+        v = np.interp(x, points, values)
+        outside = np.abs(x) > self.edges[-1]
         v[outside] = _apply(self.interaction, np.abs(x[outside, None]) + self.path[1:, 0]).sum(1)
         return v
 
@@ -72,7 +75,8 @@ class Comotion:
         It is the sum over pairs of int dq w''(x_i - x_j) (dN(x_i) - dN(x_j))^2 / (rho(x_i) rho(x_j)),
         with dN the change of the cumulative density.
         """
-        step, count = self.edges[1] - self.edges[0], self.middle.shape[1]
+        step = self.edges[1] - self.edges[0]
+        count = self.middle.shape[1]
         place = ((self.middle - self.edges[0]) / step).ravel()
         cell = place.astype(int).clip(0, len(self.edges) - 2)
         shares = np.stack([1 - place + cell, place - cell], 1).ravel()
@@ -80,7 +84,8 @@ class Comotion:
             (shares, (cell[:, None] + np.arange(2)).ravel(), 2 * np.arange(len(cell) + 1)),
             shape=(len(cell), len(self.edges)),
         )
-        moves, coupling = np.diff(self.path), sparse.csr_array((len(self.edges),) * 2)
+        moves = np.diff(self.path)
+        coupling = sparse.csr_array((len(self.edges),) * 2)
         for k in range(1, min(self.electrons, NEIGHBOURS + 1)):
             distance = self._distances(k)
             h = STEP * (distance + self.interaction.softening)

@@ -29,16 +29,21 @@ BASIS_WARNING = 1e-6  # of the energy: a basis that cannot grow is reported if a
 ROUND_OFF = 1e-18  # of the density's peak: below it, the tails are the rounding of the orbitals' sums
 SPARE_FUNCTIONS = 2  # beyond the occupied ones, so that each parity has a level to mix with
 # The stretch only sets the start and the basis's scale, so a rough search does.
-STRETCH_CELLS, STRETCH_PRECISION = 512, 0.01
+STRETCH_CELLS = 512
+STRETCH_PRECISION = 0.01
 LARGEST_LOG_STRETCH = 12  # a wire that needs more is far beyond MOST_FUNCTIONS
-BELL_WIDTHS, BELL_POINTS = 6, 241  # a Gaussian is 1e-8 of its peak there, and has 20 points to a width
+# a Gaussian is 1e-8 of its peak there, and has 20 points to a width
+BELL_WIDTHS = 6
+BELL_POINTS = 241
 
 
 def _dilation(electrons: float, omega: float, interaction: Wire) -> float:
     """The factor by which the trap's own orbitals must stretch to have the least energy."""
     count = math.ceil(electrons / 2)
-    t, f = np.linspace(-1, 1, STRETCH_CELLS) * (math.sqrt(2 * count) + TAIL), occupations(electrons, count)
-    rho, core = np.square(hermite_functions(t, count)) @ f, omega * float(f @ (np.arange(count) + 0.5))
+    t = np.linspace(-1, 1, STRETCH_CELLS) * (math.sqrt(2 * count) + TAIL)
+    f = occupations(electrons, count)
+    rho = np.square(hermite_functions(t, count)) @ f
+    core = omega * float(f @ (np.arange(count) + 0.5))
 
     def energy(logarithm: float) -> float:
         x = t * math.exp(logarithm) / math.sqrt(omega)
@@ -53,14 +58,18 @@ class WireEquations:
     """`guess` is the density whose potential `advance` expects next."""
 
     def __init__(self, wire: WireConfig, scf: ScfConfig, state: dict[str, Any] | None = None) -> None:
-        self.scf, self.interaction = scf, Wire(wire.b)
-        electrons, omega = wire.electrons, 4 / wire.L**2
+        self.scf = scf
+        self.interaction = Wire(wire.b)
+        electrons = wire.electrons
+        omega = 4 / wire.L**2
         if state is not None:
             self.basis = Hermite(len(state["orbitals"]), state["scale"], omega, electrons)
             self.guess = Guess(*(state[name] for name in Guess._fields))
             return
-        stretch, turning = _dilation(electrons, omega, self.interaction), math.sqrt(electrons)
-        reach, momentum = stretch * turning + TAIL, 2 * (turning / stretch + TAIL)
+        stretch = _dilation(electrons, omega, self.interaction)
+        turning = math.sqrt(electrons)
+        reach = stretch * turning + TAIL
+        momentum = 2 * (turning / stretch + TAIL)
         size = scf.basis or math.ceil(reach * momentum / 2)
         if size < (least := math.ceil(electrons / 2) + SPARE_FUNCTIONS):
             raise InputError(f"scf.basis must be at least {least} for {electrons} electrons.")
@@ -82,7 +91,8 @@ class WireEquations:
         """The guess as a table, without the far tails, which are round-off."""
         rho = self.guess.rho
         cut = int(np.argmax(rho > ROUND_OFF * rho.max()))
-        x, rho = self.basis.x[cut : len(rho) - cut], rho[cut : len(rho) - cut]
+        x = self.basis.x[cut : len(rho) - cut]
+        rho = rho[cut : len(rho) - cut]
         return line(x, rho, electrons=self.basis.electrons)
 
     def eigenvalues(self, v: Field) -> list[float]:
@@ -127,8 +137,10 @@ class WireEquations:
 
     def smooth(self, length: float) -> Field:
         """The paper's start: convolve rho with a Gaussian of variance L / 4, and its v with one of L / 6."""
-        basis, exact = self.basis, self.comotion()
-        x, variance = basis.x, length / 4
+        basis = self.basis
+        exact = self.comotion()
+        x = basis.x
+        variance = length / 4
         rho = np.maximum(fftconvolve(self.guess.rho, _bell(x[1:] - basis.step / 2, variance), "same"), 0)
         rho *= basis.electrons / (basis.step * rho.sum())
         t = np.linspace(-BELL_WIDTHS, BELL_WIDTHS, BELL_POINTS) * math.sqrt(length / 6)
@@ -150,7 +162,8 @@ def _bell(x: Array, variance: float) -> Array:
 def comotion_solution(wire: WireConfig, basis: int | None = None) -> WireEquations:
     """The self-consistent solution with the exact potential."""
     scf = ScfConfig(potential="comotion", basis=basis)
-    equations, limit = WireEquations(wire, scf), scf.residual_limit(0.0)
+    equations = WireEquations(wire, scf)
+    limit = scf.residual_limit(0.0)
     *_, last = iterations(lambda _: equations.comotion_step(limit), scf.max_iterations, Clock(None))
     if not last.converged:
         message = f"The wire's density did not converge: its residual is {last.residual:.1e}."

@@ -11,20 +11,26 @@ import numpy as np
 from sce_torch.arrays import Array
 
 GROWTH = 1.5  # of the basis, in its convergence check
-LEAST_CELLS, CELLS_PER_FUNCTION = 8192, 16  # the co-motion energy's error falls as the square of a cell
+# the co-motion energy's error falls as the square of a cell
+LEAST_CELLS = 8192
+CELLS_PER_FUNCTION = 16
 MARGIN = 4  # of the grid past the last function's turning point, in units of the scale: it is nil there
 LEAST_EXPONENT = -200  # values below exp of this are set to 0, as their products would be slow subnormals
 
 
 def hermite_functions(x: Array, count: int) -> Array:
     """The first `count` orthonormal Hermite functions, (len(x), count)."""
-    values, exponent = np.empty((count, len(x))), -0.5 * x * x
-    before, now = np.zeros_like(x), np.full_like(x, math.pi**-0.25)
+    values = np.empty((count, len(x)))
+    exponent = -0.5 * x * x
+    before = np.zeros_like(x)
+    now = np.full_like(x, math.pi**-0.25)
     for k in range(count):
         values[k] = now * np.exp(exponent) * (exponent > LEAST_EXPONENT)
         before, now = now, math.sqrt(2 / (k + 1)) * x * now - math.sqrt(k / (k + 1)) * before
         size = np.maximum(np.abs(now), 1)  # kept apart, as exp(-x^2 / 2) alone underflows
-        before, now, exponent = before / size, now / size, exponent + np.log(size)
+        before = before / size
+        now = now / size
+        exponent = exponent + np.log(size)
     return values.T
 
 
@@ -37,8 +43,12 @@ class Hermite:
     """`size` functions of x / scale, at the centres `x` of cells of width `step`."""
 
     def __init__(self, size: int, scale: float, omega: float, electrons: float) -> None:
-        self.size, self.scale, self.omega, self.electrons = size, scale, omega, electrons
-        self.occupations, self.occupied = occupations(electrons, size), math.ceil(electrons / 2)
+        self.size = size
+        self.scale = scale
+        self.omega = omega
+        self.electrons = electrons
+        self.occupations = occupations(electrons, size)
+        self.occupied = math.ceil(electrons / 2)
         cells = max(LEAST_CELLS, CELLS_PER_FUNCTION * size)
         self.step = 2 * scale * (math.sqrt(2 * size) + MARGIN) / cells
         self.x = self.step * (np.arange(cells) - (cells - 1) / 2)
@@ -52,13 +62,16 @@ class Hermite:
 
     def oscillator(self, omega: float) -> Array:
         """The matrix of p^2 / 2 + omega^2 x^2 / 2."""
-        k, kinetic, trap = np.arange(self.size), 0.5 / self.scale**2, 0.5 * (omega * self.scale) ** 2
+        k = np.arange(self.size)
+        kinetic = 0.5 / self.scale**2
+        trap = 0.5 * (omega * self.scale) ** 2
         band = np.diag((trap - kinetic) * np.sqrt(k[1:-1] * k[2:]) / 2, 2)
         return np.diag((trap + kinetic) * (k + 0.5)) + band + band.T
 
     def fock(self, v: Array) -> Array:
         """The Kohn-Sham matrix for the even part of a potential on the grid."""
-        half, fock = len(v) // 2, self.core.copy()
+        half = len(v) // 2
+        fock = self.core.copy()
         weights = self.step * (v + v[::-1])[half:, None]
         for parity in 0, 1:
             values = np.ascontiguousarray(self.values[half:, parity::2])
@@ -82,7 +95,8 @@ class Hermite:
 
 def diagonalise(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and orbitals of an even operator. Parities alternate, however close the levels are."""
-    levels, orbitals = np.empty(len(matrix)), np.zeros_like(matrix)
+    levels = np.empty(len(matrix))
+    orbitals = np.zeros_like(matrix)
     for parity in 0, 1:
         block = slice(parity, None, 2)
         levels[block], orbitals[block, block] = np.linalg.eigh(matrix[block, block])

@@ -52,7 +52,8 @@ def linear(basis: Hermite, guess: Guess, v: Array, share: float) -> tuple[Guess,
 
 def _canonical(basis: Hermite, orbitals: Array, fock: Array) -> Array:
     """The same density, with the operator diagonal among orbitals of one parity and occupation."""
-    orbitals, kinds = orbitals.copy(), basis.occupations + 3 * (np.arange(basis.size) % 2)
+    orbitals = orbitals.copy()
+    kinds = basis.occupations + 3 * (np.arange(basis.size) % 2)
     for kind in np.unique(kinds):
         block = orbitals[:, kinds == kind]
         orbitals[:, kinds == kind] = block @ np.linalg.eigh(block.T @ fock @ block)[1]
@@ -65,22 +66,28 @@ def _angles(basis: Hermite, orbitals: Array, fock: Array, model: Comotion) -> tu
     The Hessian is the diagonal of level gaps plus the SCE kernel. Products of orbitals lie in a space of
     only `size` Hermite functions, so the kernel's part is solved there, by Woodbury's identity.
     """
-    f, index, fock = basis.occupations, np.arange(basis.size), orbitals.T @ fock @ orbitals
+    f = basis.occupations
+    index = np.arange(basis.size)
+    fock = orbitals.T @ fock @ orbitals
     i, a = np.nonzero((f[:, None] > f) & ((index[:, None] + index) % 2 == 0))
-    gradient, levels = 2 * (f[i] - f[a]) * fock[i, a], fock.diagonal()
+    gradient = 2 * (f[i] - f[a]) * fock[i, a]
+    levels = fock.diagonal()
     gaps = 2 * (f[i] - f[a]) * (np.hypot(levels[a] - levels[i], 2 * fock[i, a]) + LEAST_GAP * basis.omega)
 
     narrow = basis.scale / math.sqrt(2)
     space = hermite_functions(basis.x / narrow, 2 * basis.size)[:, ::2] / math.sqrt(narrow)
     stride = len(basis.x) // (POINTS_PER_FUNCTION * basis.size)
-    coarse, values = stride * basis.step * space[::stride].T, basis.values[::stride] @ orbitals
+    coarse = stride * basis.step * space[::stride].T
+    values = basis.values[::stride] @ orbitals
     products = [coarse @ (values[:, [k]] * values[:, a[i == k]]) for k in range(basis.occupied)]
     changes = 2 * (f[i] - f[a]) * np.concatenate(products, 1)
-    kernel, response = model.kernel(space), changes / gaps
+    kernel = model.kernel(space)
+    response = changes / gaps
     screening = np.eye(basis.size) + kernel @ (response @ changes.T)
     step = response.T @ np.linalg.solve(screening, kernel @ (response @ gradient)) - gradient / gaps
     angles = np.zeros_like(orbitals)
-    angles[a, i], angles[i, a] = step, -step
+    angles[a, i] = step
+    angles[i, a] = -step
     return angles, float(gradient @ step)
 
 

@@ -18,7 +18,9 @@ from sce_torch.solver.setup import build_problem, first_problem
 from sce_torch.solver.state import Solution, State
 
 CYCLES = 3  # of the dual in one iteration, at the most; only the last density gets all that it needs
-FIT_NODES, FIT_FAR_NODES = 2048, 256  # for the fit of a first potential: several to each knot or unit
+# for the fit of a first potential: several to each knot or unit
+FIT_NODES = 2048
+FIT_FAR_NODES = 256
 SLOPE_STEP = 1e-4  # of central differences, in the solver's frame: small beside any knot's spacing
 SLOPE_WEIGHT = 0.3  # in that fit, beside 1 for the values, on which the levels depend directly
 
@@ -35,17 +37,17 @@ def _field(solution: Solution) -> Field:
 
 def _start_from(solver: Solver, v: Field) -> None:
     """Fit the solver's first potential to the values and slopes of v."""
-    problem, potential, rng = solver.problem, solver.state.current.potential, np.random.default_rng(0)
+    problem = solver.problem
+    potential = solver.state.current.potential
+    rng = np.random.default_rng(0)
     if potential.linear:
         points = np.concatenate([problem.nodes(FIT_NODES, rng)[0], problem.far_nodes(FIT_FAR_NODES, rng)])
         left, right = (
             problem.hartree * v(problem.outward(points + h)[:, 0]) for h in (-SLOPE_STEP, SLOPE_STEP)
         )
-        value, slope, one = (
-            (left + right) / 2,
-            (right - left)[:, None] / (2 * SLOPE_STEP),
-            np.ones(len(points)),
-        )
+        value = (left + right) / 2
+        slope = (right - left)[:, None] / (2 * SLOPE_STEP)
+        one = np.ones(len(points))
         targets = Targets(*map(problem.tensor, (points, value, one, slope, SLOPE_WEIGHT * one)))
         fit(potential, targets, 0, solver.ranks, rng)
 
@@ -57,7 +59,8 @@ class WireModel:
     """
 
     def __init__(self, config: Config, snapshot: Snapshot | None) -> None:
-        wire, scf = config.density, config.scf
+        wire = config.density
+        scf = config.scf
         assert isinstance(wire, WireConfig)
         self.dual = scf.potential == "dual"
         self.equations = WireEquations(wire, scf, snapshot.loop["model"] if snapshot else None)
@@ -81,11 +84,10 @@ class WireModel:
         return cls(config, snapshot)
 
     def _solver(self, start: Field | None, **limits: float | None) -> Solver:
-        started, settings = Clock(None).started, self.config.model_copy(update=limits)
-        problem, warm = (
-            build_problem(self.equations.density(), settings),
-            self._held[0] if self._held else None,
-        )
+        started = Clock(None).started
+        settings = self.config.model_copy(update=limits)
+        problem = build_problem(self.equations.density(), settings)
+        warm = self._held[0] if self._held else None
         solver = Solver(problem, settings, warm=warm, started=started)
         if start is not None:
             _start_from(solver, start)
@@ -107,7 +109,8 @@ class WireModel:
         """
         seconds = seconds and seconds / (1 if self._held else 2)
         before, _ = self._held or self._solve(self._start, seconds, CYCLES)
-        v, old = _field(before), self.equations.comotion().potential
+        v = _field(before)
+        old = self.equations.comotion().potential
         lower, upper = bounds(before)
         residual = self.equations.advance(v, abs(upper - lower))
         new = self.equations.comotion().potential
@@ -115,7 +118,8 @@ class WireModel:
         return residual, best_value(self._solve(moved, seconds, CYCLES)[0])
 
     def iterate(self, seconds: float | None) -> Iteration:
-        equations, config = self.equations, self.config
+        equations = self.equations
+        config = self.config
         by_absolute = (config.absolute_tolerance or 0.0) / (
             equations.comotion().energy or equations.guess.core_energy
         )
@@ -134,7 +138,8 @@ class WireModel:
         return Snapshot(solution.problem, state, loop, solution)
 
     def finish(self, seconds: float | None) -> Ending:
-        held, equations = self._held, self.equations
+        held = self._held
+        equations = self.equations
         if held is None or (held[0].status == "budget" and self.config.max_cycles is None):
             held = self._solve(None, seconds, None)
         v = _field(held[0]) if self.dual else equations.comotion().potential

@@ -21,7 +21,8 @@ STARTS = 8  # for each electron, of the search for the best angles
 
 def comotion_potential(density: Radial) -> tuple[Array, Array]:
     """Radii and v there: the force of the co-motion partners, integrated inwards from the tail."""
-    problem, r = SphereProblem(density, Coulomb()), density.edges(PANELS)[1:-1]
+    problem = SphereProblem(density, Coulomb())
+    r = density.edges(PANELS)[1:-1]
     radii = problem.comotion_coordinates(problem.coordinate(r))
     x = arrange(problem, radii, np.random.default_rng(0), STARTS * problem.electrons) * problem.length
     value, force = (part.numpy() for part in pair_field(Coulomb(), problem.tensor(x)))

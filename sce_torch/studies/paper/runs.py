@@ -35,7 +35,8 @@ class Runs:
         return self.folder / "runs" / name
 
     def train(self, shipped: str, suffix: str = "", changes: dict[str, Any] | None = None) -> Result:
-        config, out = self.config(shipped, changes), self._begin(shipped + suffix)
+        config = self.config(shipped, changes)
+        out = self._begin(shipped + suffix)
         train(config, lambda: build_density(config.density), out, True, None, time.monotonic())
         return api.load(out)
 

@@ -50,9 +50,11 @@ def _isosurface(figure: Figure, density: Density) -> None:
 
 def _figure(runs: Runs, results: list[Result]) -> None:
     figure = Figure((2 * PANEL[0], PANEL[1]), layout="constrained")
-    density, t = results[0].density, np.linspace(-3.5, 3.5, 300)
+    density = results[0].density
+    t = np.linspace(-3.5, 3.5, 300)
     _isosurface(figure, density)
-    axes, points = figure.add_subplot(1, 2, 2), t[:, None] * np.eye(3)[0]
+    axes = figure.add_subplot(1, 2, 2)
+    points = t[:, None] * np.eye(3)[0]
     for result in results:
         charge = models.trimer(result.electrons - 1, result.parameters["sigma"], result.parameters["R"])
         axes.plot(t, charge(points), label=f"m, N = {result.electrons}")
