@@ -11,6 +11,7 @@ from sce_torch.densities.files.reader import describe, inspect_file, read
 from sce_torch.densities.orbitals.geometries import read_molecule
 from sce_torch.densities.orbitals.molecule import pyscf_density
 from sce_torch.errors import DensityWarning
+from sce_torch.interactions.numerics import check_dimension
 from sce_torch.interactions.sections import from_section
 from sce_torch.storage.checkpoint import read_density
 
@@ -43,7 +44,7 @@ def build_density(config: sections.DensityConfig, interaction: InteractionConfig
             from sce_torch.scf.dot.equations import self_consistent
 
             repulsion = from_section(interaction or CoulombConfig())
-            repulsion._check_dimension(2)
+            check_dimension(repulsion, 2)
             return self_consistent(config, repulsion).density()
 
 

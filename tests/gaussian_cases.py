@@ -7,6 +7,7 @@ from scipy.special import gammainccinv, gammaincinv, ndtri
 from support import bell
 
 from sce_torch import densities
+from sce_torch.interactions.numerics import pair_energy
 
 
 def graded_rule(first, last, panels):
@@ -32,10 +33,10 @@ def comotion_cost(dim, n, w, width=1.0):
     if dim == 1:
         masses = n - np.arange(1, math.ceil(n))
         distances = [-ndtri(mass * (1 - t) / n) - ndtri(mass * t / n) for mass in masses]
-        return sum(mass * weights @ w._at(width * d) for mass, d in zip(masses, distances))
+        return sum(mass * weights @ pair_energy(w, width * d) for mass, d in zip(masses, distances))
     outer = np.sqrt(2 * gammainccinv(dim / 2, (n - 1) * t / n))
     inner = np.sqrt(2 * gammaincinv(dim / 2, (2 - n + (n - 1) * t) / n))
-    return (n - 1) * weights @ w._at(width * (outer + inner))
+    return (n - 1) * weights @ pair_energy(w, width * (outer + inner))
 
 
 def concentric_hartree(dim, w, widths, charges):
@@ -43,4 +44,4 @@ def concentric_hartree(dim, w, widths, charges):
     d, weights = graded_rule(1e-60, 12, 1000)
     chance = weights * d ** (dim - 1) * np.exp(-d * d / 2) / (2 ** (dim / 2 - 1) * math.gamma(dim / 2))
     parts = list(zip(widths, charges))
-    return sum(p * q * chance @ w._at(math.hypot(a, b) * d) for a, p in parts for b, q in parts) / 2
+    return sum(p * q * chance @ pair_energy(w, math.hypot(a, b) * d) for a, p in parts for b, q in parts) / 2

@@ -137,7 +137,9 @@ def test_sixteen_times_the_restarts_move_lower_by_under_a_tenth_of_the_width(nam
     potential = solution.potential
     size = solution.problem.tuning.splined_final
     depth = Depth(size.least_nodes, 16 * size.restarts, np.inf)
-    deep = audit(problem, potential, build_adversary("auto", problem, potential), solution.pool, depth, Ranks(), (1,))
+    deep = audit(
+        problem, potential, build_adversary("auto", problem, potential), solution.pool, depth, Ranks(), (1,)
+    )
     assert solution.bracket.lower - deep.lower < solution.bracket.width / 10
 
 
@@ -153,7 +155,9 @@ def test_the_estimate_of_an_atom_without_its_symmetry(atom, allowed):
 def test_two_atoms_far_apart():
     widths = [0.4, 1.0]
     atom = sce_torch.solve(densities.gaussians(np.zeros((2, 3)), widths, 1), tolerance=1e-5)
-    pair = sce_torch.solve(densities.gaussians(np.outer([0, 0, 1, 1], [0, 0, 60]), 2 * widths, 1), tolerance=2e-4)
+    pair = sce_torch.solve(
+        densities.gaussians(np.outer([0, 0, 1, 1], [0, 0, 60]), 2 * widths, 1), tolerance=2e-4
+    )
     true = far_atoms(atom.density, 60)
     assert pair.lower < true and abs(pair.estimate - true) < 4 * pair.estimate_error
     assert dft.w_inf_prime(pair) == pytest.approx(2 * dft.w_inf_prime(atom), rel=5e-3)

@@ -11,6 +11,7 @@ from sce_torch import densities
 from sce_torch.geometry import problem_for
 from sce_torch.hartree import hartree_energy
 from sce_torch.interactions import Coulomb, Custom, Exponential, Power, SoftCoulomb, Wire, Yukawa
+from sce_torch.interactions.numerics import outlasts_coulomb, traits
 from sce_torch.kernels.fields import look_up
 from sce_torch.kernels.forms import LARGEST
 
@@ -40,7 +41,7 @@ def assert_bounds_hold(dim, electrons, w, width, **settings):
     slip = 1e-6 * cost + 1e-290  # the table's own error, which a steep w magnifies; and underflow
     assert 0 <= result.lower <= cost + result.lower_error + slip, case
     assert result.upper <= cost + result.upper_error + slip, case
-    assert not w._convex or cost <= result.upper + result.upper_error + slip, case
+    assert not traits(w).convex or cost <= result.upper + result.upper_error + slip, case
     return result
 
 
@@ -82,7 +83,7 @@ def test_a_long_screening_closes_as_a_short_one_does(w):
 
 def test_no_table_of_v_is_searched_where_its_taper_grows():
     assert Exponential(1.0, 1e3)._outlasts_coulomb(200) and Power(0.9)._outlasts_coulomb(200)
-    assert not any(w._outlasts_coulomb(200) for w in (Coulomb(), Power(1), Yukawa(1e5), SoftCoulomb(5.0)))
+    assert not any(outlasts_coulomb(w, 200) for w in (Coulomb(), Power(1), Yukawa(1e5), SoftCoulomb(5.0)))
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -19,6 +19,7 @@ from sce_torch.densities.spatial import Spatial
 from sce_torch.geometry import reduced_problem
 from sce_torch.hartree import hartree_energy, hartree_potential
 from sce_torch.interactions import Coulomb, Custom, Exponential, Power, SoftCoulomb, Yukawa
+from sce_torch.interactions.numerics import pair_energy, traits
 from sce_torch.interactions.sections import config_section
 from sce_torch.potentials import build_potential
 
@@ -111,14 +112,14 @@ def test_any_weights_keep_the_tail(name, w):
     potential.head.add_(0.1)
     far = np.outer([1e7, -1e7], np.ones(problem.dim) / problem.dim**0.5)
     v = potential(problem.tensor(problem.inward(far))) / problem.hartree
-    assert v.tolist() == pytest.approx([2 * float(w._at(1e7))] * 2, rel=1e-3)
+    assert v.tolist() == pytest.approx([2 * float(pair_energy(w, 1e7))] * 2, rel=1e-3)
 
 
 def test_v_decays_as_an_exponential_repulsion_does():
     problem = reduced_problem(bell(3, 2.0), w := Exponential())
     potential = build_potential(problem, Settings().potential, np.random.default_rng(0))
     x = np.array([40.0, 80])
-    near, far = potential(problem.tensor(problem.inward(x[:, None]))).numpy() / w._at(x)
+    near, far = potential(problem.tensor(problem.inward(x[:, None]))).numpy() / pair_energy(w, x)
     assert far / near == pytest.approx(1, rel=0.1)
 
 
@@ -152,16 +153,16 @@ def test_u_of_a_gaussian(dim, w):
             densities.gaussians([[1.0] * dim], 1, 2),
         ]
     )
-    if w._core >= dim:
+    if traits(w).core >= dim:
         assert all(hartree_energy(density, w) == math.inf for density in forms)
         return
 
     def smooth(d):
-        return float(w._at(max(d, 1e-30))) * max(d, 1e-30) ** w._core * math.exp(-d * d / 4)
+        return float(pair_energy(w, max(d, 1e-30))) * max(d, 1e-30) ** traits(w).core * math.exp(-d * d / 4)
 
     exact = (
         2
-        * quad(smooth, 0, 20, weight="alg", wvar=(dim - 1 - w._core, 0))[0]
+        * quad(smooth, 0, 20, weight="alg", wvar=(dim - 1 - traits(w).core, 0))[0]
         / (2 ** (dim - 1) * math.gamma(dim / 2))
     )
     assert [hartree_energy(density, w) for density in forms] == pytest.approx([exact] * len(forms), rel=2e-6)
@@ -199,4 +200,4 @@ def test_every_form_of_the_potential_takes_another_repulsion(form, tmp_path):
 
 def test_a_power_law_is_the_same_problem_at_any_size():
     small, large = (reduced_problem(bell(3, width), Power(12)) for width in (1e-2, 1e3))
-    assert small.interaction._at(0.7) == pytest.approx(large.interaction._at(0.7))
+    assert pair_energy(small.interaction, 0.7) == pytest.approx(pair_energy(large.interaction, 0.7))

@@ -12,6 +12,7 @@ from sce_torch.adversary.table import REACH, Tabulator
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
+from sce_torch.interactions.numerics import compiled_pair, outlasts_coulomb
 from sce_torch.kernels.forms import ABSENT, Network
 from sce_torch.potentials.base import Potential
 
@@ -27,7 +28,7 @@ def tabulator_for(
     None unless the adversary would otherwise evaluate a network.
     """
     # A table is flat far out, and a taper that grows there would make a well of that.
-    if problem.profile or kind not in COMPILED or problem.interaction._outlasts_coulomb(REACH):
+    if problem.profile or kind not in COMPILED or outlasts_coulomb(problem.interaction, REACH):
         return None
     field = potential.bare.compiled(problem)
     return (
@@ -48,7 +49,7 @@ def _for_whole_counts(
 ) -> Adversary:
     if kind in COMPILED:
         field = potential.compiled(problem)
-        pair = problem.interaction._compiled()
+        pair = compiled_pair(problem.interaction)
         if field is not None and pair is not None:
             return compiled.Compiled(problem, field, pair, tabulator(field.quick) if tabulator else None)
         if kind == "compiled":
@@ -63,7 +64,7 @@ def relax_angles(problem: Problem, starts: Array, effort: Effort) -> tuple[Array
     x = np.full_like(starts, ABSENT)
     values = np.zeros(len(starts))
     for rows, group in problem.count.groups(starts):
-        if group.shape[1] > 1 and interaction._compiled() is not None:
+        if group.shape[1] > 1 and compiled_pair(interaction) is not None:
             group, values[rows] = compiled.relax_angles(interaction, group, effort)
         elif group.shape[1] > 1:
             found = Batched(interaction, None).relax(torch.from_numpy(group), effort, pinned=False)

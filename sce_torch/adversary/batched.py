@@ -8,6 +8,7 @@ from torch.nn.functional import normalize
 
 from sce_torch.adversary.base import Effort, Minima
 from sce_torch.interactions import Interaction
+from sce_torch.interactions.numerics import pair_stiffness
 from sce_torch.kernels.bfgs import ARMIJO, GROW, SHORTEST, SHRINK
 from sce_torch.potentials.base import Potential
 
@@ -58,7 +59,7 @@ class Batched:
             gradient[:, first:] -= force.view_as(x[:, first:])
         gradient[:, :first] = 0
         near = (distance + self.interaction.softening).reciprocal()
-        softness = self.interaction._stiffness(distance).sum(2, True).reciprocal()
+        softness = pair_stiffness(self.interaction, distance).sum(2, True).reciprocal()
         return Point(x, value, gradient, cost, softness, 1 / near.amax(2))
 
     @staticmethod

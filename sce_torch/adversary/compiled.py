@@ -7,6 +7,7 @@ from sce_torch.adversary.base import Effort, Minima
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
 from sce_torch.interactions import Coulomb, Interaction
+from sce_torch.interactions.numerics import compiled_pair
 from sce_torch.kernels import bfgs
 from sce_torch.kernels.fields import with_scratch
 from sce_torch.kernels.forms import CompiledPotential, Form, Sum, Table
@@ -47,7 +48,7 @@ def _rules(
 
 
 def relax_angles(interaction: Interaction, starts: Array, effort: Effort) -> tuple[Array, Array]:
-    pair = interaction._compiled()
+    pair = compiled_pair(interaction)
     return _run(pair, pair, _rules(interaction, effort, False, True, 0.0), starts)
 
 
@@ -55,7 +56,7 @@ def relax_pinned(
     field: Table, interaction: Interaction, starts: Array, effort: Effort
 ) -> tuple[Array, Array]:
     """As `Compiled.relax`, in a tabulated v that belongs to no problem."""
-    return _run(field, interaction._compiled(), _rules(interaction, effort, True, False, 0.0), starts)
+    return _run(field, compiled_pair(interaction), _rules(interaction, effort, True, False, 0.0), starts)
 
 
 class Compiled:

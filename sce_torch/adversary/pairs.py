@@ -8,6 +8,7 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.geometry.profile import ProfileProblem
+from sce_torch.interactions.numerics import pair_energy
 from sce_torch.potentials.base import TABLE_TAIL, Potential, to_numpy
 
 NODES = 2048  # some hundreds of them have a partner
@@ -20,7 +21,7 @@ def scanned_pairs(problem: ProfileProblem, potential: Potential, nodes: Array) -
     places = problem.fine_knots(KNOTS, PARTS)
     places = np.concatenate([places[0] * TABLE_TAIL, places, places[-1] * TABLE_TAIL])
     partners = problem.on_axis(-places if problem.even else places)  # across the centre of a sphere
-    values = problem.interaction._at(np.abs(nodes[:, -1:] - partners[:, -1]))
+    values = pair_energy(problem.interaction, np.abs(nodes[:, -1:] - partners[:, -1]))
     values -= to_numpy(potential.values(problem.tensor(partners)))
     return np.stack([nodes, partners[values.argmin(1)]], 1), values.min(1)
 

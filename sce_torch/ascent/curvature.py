@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from sce_torch.interactions import Interaction
+from sce_torch.interactions.numerics import pair_stiffness
 from sce_torch.kernels.forms import GONE
 from sce_torch.potentials.base import CHUNK, Potential
 from sce_torch.ranks import Ranks
@@ -28,7 +29,9 @@ def gram(rows: Tensor) -> Tensor:
 def stiffness(interaction: Interaction, x: Tensor) -> Tensor:
     """For each electron, 2 sum_j d_ij^-3 or its like: (M, N, dim) -> (M, N)."""
     others = 1 - torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    return (others * interaction._stiffness((x[:, :, None] - x[:, None]).norm(dim=-1) + 1 - others)).sum(2)
+    return (others * pair_stiffness(interaction, (x[:, :, None] - x[:, None]).norm(dim=-1) + 1 - others)).sum(
+        2
+    )
 
 
 def distances_from_node(x: Tensor) -> Tensor:
@@ -39,7 +42,7 @@ def distances_from_node(x: Tensor) -> Tensor:
 
 def softness(interaction: Interaction, x: Tensor, ranks: Ranks) -> Tensor:
     """1 / stiffness of electron 0, (M,), capped so that far nodes do not outweigh all others."""
-    soft = interaction._stiffness(distances_from_node(x)).sum(1).reciprocal()
+    soft = pair_stiffness(interaction, distances_from_node(x)).sum(1).reciprocal()
     return soft.clamp_max(SOFTEST * ranks.total(float(soft.median())) / ranks.count)
 
 

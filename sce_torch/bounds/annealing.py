@@ -8,7 +8,7 @@ electron may also move to another image of its point, which multiplies the sampl
 import itertools
 import math
 import time
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from sce_torch.arrays import Array
 from sce_torch.densities.symmetry import Symmetry
 from sce_torch.geometry.space import SpaceProblem
 from sce_torch.interactions import Coulomb, Interaction
+from sce_torch.interactions.numerics import pair_energy
 from sce_torch.kernels import swaps
 from sce_torch.kernels.forms import ABSENT, in_space
 from sce_torch.kernels.lanes import LANES, rows
@@ -72,7 +73,7 @@ def first_count(problem: SpaceProblem) -> int:
 
 @lru_cache(maxsize=4)
 def _pair_table(interaction: Interaction) -> Any:
-    return None if isinstance(interaction, Coulomb) else swaps.pair_table(interaction._at)
+    return None if isinstance(interaction, Coulomb) else swaps.pair_table(partial(pair_energy, interaction))
 
 
 def _in_space(operations: Array) -> Array:

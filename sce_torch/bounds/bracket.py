@@ -10,6 +10,7 @@ from sce_torch.bounds.estimate import Estimate, within
 from sce_torch.bounds.plan import Plan
 from sce_torch.errors import BoundError
 from sce_torch.geometry.base import Problem
+from sce_torch.interactions.numerics import traits
 
 FAULT_SIGMAS = 5  # errors by which the bounds must cross before that is called a fault
 ROUNDING = 1e-9  # of V: what two exact bounds may cross by
@@ -81,7 +82,7 @@ def moment_bound(problem: Problem) -> float:
     n = problem.electrons
     (points, weights) = problem.quadrature(1)
     pairs = (n - 1) * (n / 2 - problem.count.vacancy)
-    if not (pairs and problem.interaction._convex):
+    if not (pairs and traits(problem.interaction).convex):
         return 0.0
     square = n * problem.count.mean / pairs * (weights @ (points * points).sum(1))
     return pairs * float(problem.interaction(torch.tensor(square).sqrt()))

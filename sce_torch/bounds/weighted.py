@@ -16,6 +16,7 @@ from sce_torch.ascent.curvature import EDGE
 from sce_torch.bounds.plan import Plan
 from sce_torch.bounds.slices import cost, cost_error, monotone_slices, slide
 from sce_torch.geometry.profile import ProfileProblem
+from sce_torch.interactions.numerics import pair_stiffness
 from sce_torch.kernels.forms import ABSENT, GONE
 
 ANGLES = Effort(30, 1e-9)  # the radii have moved only a little
@@ -69,7 +70,7 @@ def _weigh(problem: ProfileProblem, x: Array, slack: Array, bins: int, temperatu
     places = radii[:: 1 + len(x) // 256].ravel()
     apart = np.linalg.norm(some[:, :, None] - some[:, None], axis=-1)
     order = places.argsort()
-    each = problem.interaction._stiffness(torch.from_numpy(np.where(apart > GONE, EDGE, apart))).numpy()
+    each = pair_stiffness(problem.interaction, torch.from_numpy(np.where(apart > GONE, EDGE, apart))).numpy()
     stiffness = np.interp(knots[1:], places[order], (each * (1 - np.eye(x.shape[1]))).sum(-1).ravel()[order])
     give = (target[1:] + target[:-1]) / 2 / (stiffness * step**2)
     difference = np.diff(np.eye(len(knots)), axis=0)

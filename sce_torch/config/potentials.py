@@ -14,7 +14,7 @@ POTENTIALS = {
     "neural": "sce_torch.potentials.neural:Neural",
     "grid": "sce_torch.potentials.grid:Grid",
     "gaussian": "sce_torch.potentials.gaussian:Gaussian",
-    "custom": "sce_torch.potentials.custom:Custom",
+    "custom": "sce_torch.potentials.custom:UserNetwork",
 }
 
 

@@ -16,6 +16,7 @@ from sce_torch.flow.penalty import Penalty
 from sce_torch.geometry.grid import Grid
 from sce_torch.geometry.space import SpaceProblem
 from sce_torch.interactions import Coulomb
+from sce_torch.interactions.numerics import compiled_pair
 from sce_torch.kernels import dynamics
 from sce_torch.kernels.fields import with_scratch
 from sce_torch.kernels.forms import ABSENT, in_space
@@ -200,7 +201,7 @@ class Dynamics:
     def _moved(self, motion: dynamics.Motion, kinds: int, rng: np.random.Generator) -> Any:
         """Move the electrons; returns their moments, and those of 1 / mass if `kinds` is 2."""
         draws = rng.integers(NOISE_ROWS, size=len(self.blocks.x))
-        pair = self.problem.interaction._compiled()
+        pair = compiled_pair(self.problem.interaction)
         n = self.problem.electrons
 
         def work(k: int) -> None:

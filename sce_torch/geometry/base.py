@@ -19,9 +19,10 @@ from sce_torch.densities.base import Density
 from sce_torch.densities.rules import cached_rule
 from sce_torch.densities.symmetry import Symmetry, no_symmetry
 from sce_torch.geometry.count import Count
-from sce_torch.geometry.section import Section, extent
+from sce_torch.geometry.section import CrossSection, extent
 from sce_torch.geometry.tuning import Tuning
 from sce_torch.interactions import Interaction
+from sce_torch.interactions.numerics import check_dimension, framed, pair_energy, traits
 
 if TYPE_CHECKING:
     from sce_torch.geometry.profile import ProfileProblem
@@ -68,7 +69,7 @@ class Problem(ABC):
         symmetry: Symmetry | None = None,
         frame: Frame | None = None,
     ) -> None:
-        interaction._check_dimension(density.dim)
+        check_dimension(interaction, density.dim)
         self.density: Any = density
         self.count = Count(density.electrons)
         self.dim = density.dim
@@ -81,7 +82,7 @@ class Problem(ABC):
             frame = Frame(density.centroid, length, self._hartree(interaction, length))
         self.origin, self.length, self.hartree = frame
         self.bare_interaction = interaction
-        self.interaction = interaction._framed(self.length, self.hartree)
+        self.interaction = framed(interaction, self.length, self.hartree)
 
     # The frame
 
@@ -95,11 +96,11 @@ class Problem(ABC):
 
     def _hartree(self, interaction: Interaction, length: float) -> float:
         """The unit of energy in which neighbours repel as they would by Coulomb's law."""
-        if interaction._plain:
+        if traits(interaction).coulombic:
             return length
         distances = self._neighbours(length) * 0.5 ** np.arange(21)
-        w = interaction._at(length * distances)
-        k = np.argmax(interaction._at(1.01 * length * distances) > w * 1.01**-STEEPEST)
+        w = pair_energy(interaction, length * distances)
+        k = np.argmax(pair_energy(interaction, 1.01 * length * distances) > w * 1.01**-STEEPEST)
         return 1 / float(distances[k] * w[k]) if w[k] else length
 
     @property
@@ -237,7 +238,7 @@ class Problem(ABC):
     # What figures and exports ask. These are in the user's frame, in bohr and hartree.
 
     @abstractmethod
-    def section(self, outside: float) -> Section:
+    def section(self, outside: float) -> CrossSection:
         """Where to draw, leaving out this share of the density at each end."""
 
     def reach(self, outside: float) -> Array:

@@ -105,7 +105,9 @@ class Axis:
     def peaks(self) -> Array:
         """About where each free B-spline is largest: interpolating there is stable."""
         return (
-            np.zeros(1) if self.flat else (self.padded[1:-3] + self.padded[2:-2] + self.padded[3:-1])[self.free] / 3
+            np.zeros(1)
+            if self.flat
+            else (self.padded[1:-3] + self.padded[2:-2] + self.padded[3:-1])[self.free] / 3
         )
 
     @cached_property

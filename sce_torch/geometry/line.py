@@ -6,8 +6,9 @@ import torch
 from sce_torch.arrays import Array, Indices, Mask
 from sce_torch.geometry.knots import graded, last_knot, split_at_kinks
 from sce_torch.geometry.profile import EDGE, ProfileProblem
-from sce_torch.geometry.section import Section
+from sce_torch.geometry.section import CrossSection
 from sce_torch.interactions import repulsion
+from sce_torch.interactions.numerics import traits
 
 KINK_ENERGY = 50.0  # over count^2, in repulsions per electron: about the error of a smooth panel
 FEWEST_PANELS = 64  # fewer could not resolve the kinks anyway
@@ -20,7 +21,7 @@ class LineProblem(ProfileProblem):
 
     @property
     def comotion_is_optimal(self) -> bool:
-        return self.interaction._convex or self.electrons == 1
+        return traits(self.interaction).convex or self.electrons == 1
 
     def outermost(self, share: Array) -> Mask:
         return (share < self.empty) | (share > 1 - self.empty)
@@ -72,9 +73,9 @@ class LineProblem(ProfileProblem):
 
     # Figures and exports
 
-    def section(self, outside: float) -> Section:
+    def section(self, outside: float) -> CrossSection:
         span = self.density.quantile(np.array([outside, 1 - outside]))
-        return Section(self.density.origin, self.density.axis[None], span[None], "x")
+        return CrossSection(self.density.origin, self.density.axis[None], span[None], "x")
 
     def from_centroid(self, points: Array) -> Array:
         """Negative on the left."""

@@ -12,7 +12,7 @@ FEWEST_TICKS = 8  # along the short side of a thin plane
 SHORTEST_OFFSET = 0.01  # of the density's size: a nearer centre gives no direction
 
 
-class Section(NamedTuple):
+class CrossSection(NamedTuple):
     """A line, and a plane that holds it if the line alone does not show the density."""
 
     origin: Array  # (dim,)
@@ -61,7 +61,7 @@ def _first_direction(candidates: Array, shortest: float) -> Array:
     return (candidates / np.maximum(lengths, shortest)[:, None])[np.argmax(lengths > shortest)]
 
 
-def through_centres(density: Density, principal_axes: Array, outside: float) -> Section:
+def through_centres(density: Density, principal_axes: Array, outside: float) -> CrossSection:
     """From the densest centre through the farthest from it, and then the farthest from that line.
 
     The principal axes (dim, dim), longest last, stand in for missing centres.
@@ -77,4 +77,4 @@ def through_centres(density: Density, principal_axes: Array, outside: float) -> 
         offsets, fallback = (x - np.outer(x @ axis, axis) for x in (offsets, fallback))
         axes.append(axis)
     spans = np.array([extent(density, origin, axis, outside) for axis in axes])
-    return Section(origin, np.array(axes), spans, "s")
+    return CrossSection(origin, np.array(axes), spans, "s")

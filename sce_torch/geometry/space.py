@@ -14,7 +14,7 @@ from sce_torch.densities.spatial import Spatial
 from sce_torch.densities.stratify import calibrate, stratify
 from sce_torch.densities.symmetry import Symmetry, find_symmetry, principal_axes
 from sce_torch.geometry.base import SAME_PLACE, Problem, shaken
-from sce_torch.geometry.section import Section, through_centres
+from sce_torch.geometry.section import CrossSection, through_centres
 from sce_torch.geometry.tuning import AuditSize, Tuning
 
 REPLICATES = 8  # independent node sets of an audit, whose scatter is the standard error
@@ -199,5 +199,5 @@ class SpaceProblem(Problem):
 
     # Figures and exports
 
-    def section(self, outside: float) -> Section:
+    def section(self, outside: float) -> CrossSection:
         return through_centres(self.density, principal_axes(self.density), outside)

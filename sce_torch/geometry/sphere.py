@@ -8,7 +8,8 @@ from sce_torch.densities.symmetry import Symmetry
 from sce_torch.geometry.base import directions
 from sce_torch.geometry.knots import graded, last_knot
 from sce_torch.geometry.profile import ProfileProblem
-from sce_torch.geometry.section import Section
+from sce_torch.geometry.section import CrossSection
+from sce_torch.interactions.numerics import traits
 
 
 class SphereProblem(ProfileProblem):
@@ -24,7 +25,7 @@ class SphereProblem(ProfileProblem):
 
     @property
     def comotion_is_optimal(self) -> bool:
-        return self.electrons <= 1 + self.interaction._convex
+        return self.electrons <= 1 + traits(self.interaction).convex
 
     def outermost(self, share: Array) -> Mask:
         return share > 1 - self.empty
@@ -67,9 +68,11 @@ class SphereProblem(ProfileProblem):
 
     # Figures and exports
 
-    def section(self, outside: float) -> Section:
+    def section(self, outside: float) -> CrossSection:
         span = np.append(0.0, self.density.quantile(np.array([1 - outside])))
-        return Section(self.density.origin, self.density.axis[None], span[None], "r", SOLID_ANGLES[self.dim])
+        return CrossSection(
+            self.density.origin, self.density.axis[None], span[None], "r", SOLID_ANGLES[self.dim]
+        )
 
     def reach(self, outside: float) -> Array:
         return np.repeat(self.density.quantile(np.array([1 - outside])), self.dim)

@@ -13,7 +13,8 @@ from torch import Tensor
 from sce_torch import limits
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError, shown
-from sce_torch.interactions.base import Interaction, never_rising
+from sce_torch.interactions.base import Interaction
+from sce_torch.interactions.numerics import never_rising, pair_energy
 
 SAMPLED = np.geomspace(1e-8, 1e8, 2**15 + 1)  # bohr: where a function is checked
 FIRST_STRIDE = 256  # of those, for the first rows of its table
@@ -115,12 +116,14 @@ class Tabulated(Interaction):
 
     @cached_property
     def softening(self) -> float:
-        return 0.0 if self._core else float(SAMPLED[np.argmax(self._at(SAMPLED) < self.values[0] / 2)])
+        return (
+            0.0 if self._core else float(SAMPLED[np.argmax(pair_energy(self, SAMPLED) < self.values[0] / 2)])
+        )
 
     @cached_property
     def _convex(self) -> bool:
         d = SAMPLED[::32]
-        w = self._at(d)
+        w = pair_energy(self, d)
         share = (d[1] - d[0]) / (d[2] - d[0])
         return bool((w[1:-1] <= (1 + STRAIGHT) * ((1 - share) * w[:-2] + share * w[2:]) + UNDERFLOW).all())
 

@@ -11,6 +11,7 @@ from sce_torch.config.loading import suggestion
 from sce_torch.config.potentials import POTENTIALS, PotentialConfig
 from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
+from sce_torch.interactions.numerics import traits
 from sce_torch.potentials.base import Potential
 from sce_torch.potentials.splined import Splined
 from sce_torch.potentials.tapered import Tapered, taper_for
@@ -45,7 +46,7 @@ def build_potential(
         hint = suggestion(key, known) if known else f"the kind {config.kind} has no settings."
         raise InputError(f"Unknown key 'potential.{key}'; {hint}")
     potential = form.build(problem, rng, size or problem.default_size(), **options, **extra)
-    if not problem.interaction._plain:
+    if not traits(problem.interaction).coulombic:
         potential = Tapered(potential, taper=problem.tensor(taper_for(problem)))
     if problem.count.vacancy:
         potential.register_buffer("price", problem.tensor(np.zeros(1)))

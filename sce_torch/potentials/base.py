@@ -11,6 +11,7 @@ from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.profile import ProfileProblem
+from sce_torch.interactions.numerics import traits
 from sce_torch.kernels.forms import GONE, CompiledPotential, Table, cubic_table
 
 CHUNK = 2048  # points at a time: a layer's activations then stay in the cache
@@ -162,7 +163,7 @@ class Potential(nn.Module):
     def _table(self, problem: ProfileProblem) -> Table:
         knots = problem.fine_knots(max(len(self.head), 64), TABLE_PARTS)
         # Only Coulomb's tail is known as a formula. Any other is tabulated to where v is 0.
-        plain = problem.interaction._plain
+        plain = traits(problem.interaction).coulombic
         tails = np.outer(knots[[0, -1]], TABLE_TAIL if plain else WHOLE_TAIL).ravel()
         knots = np.unique(np.r_[knots, tails[np.abs(tails) < GONE], self.breakpoints()])
         knots = knots[(np.diff(knots, prepend=-np.inf) > 1e-7) & ((knots >= 0) | (not problem.even))]

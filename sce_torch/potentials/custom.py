@@ -34,7 +34,7 @@ def _own_copy(network: nn.Module) -> nn.Module:
         raise InputError(f"The network cannot be copied ({error}).") from error
 
 
-class Custom(Potential):
+class UserNetwork(Potential):
     kind = "custom"
     linear = True
     centres: Tensor  # (K, dim)

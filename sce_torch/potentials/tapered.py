@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
+from sce_torch.interactions.numerics import pair_energy
 from sce_torch.kernels.forms import GONE, CompiledPotential, Shaped, cubic_table
 from sce_torch.potentials.base import CHUNK, Potential, to_numpy
 
@@ -45,7 +46,7 @@ def taper_for(problem: Problem) -> Array:
     logs = []
     for sites in sides:
         distance = spacing * (1 + np.logaddexp(0, 2 * ((x[:, None] - sites) / spacing - 1)) / 2)
-        ratio = problem.interaction._at(distance).sum(1) / (1 / distance).sum(1)
+        ratio = pair_energy(problem.interaction, distance).sum(1) / (1 / distance).sum(1)
         log = np.log(np.maximum(ratio, 1e-300))
         fall = STEEPEST * np.diff(x) / spacing
         if ratio[0] < 0.5:  # w all but ends within the spacing, and v lives where electrons crowd

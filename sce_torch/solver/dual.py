@@ -9,7 +9,7 @@ from sce_torch.solver.bounding import Bounding, Bounds
 from sce_torch.solver.growth import refit
 from sce_torch.solver.setup import Sizes
 from sce_torch.solver.sides import SMALL_PART, Proposal
-from sce_torch.solver.state import Candidate, Minima, State, Stream
+from sce_torch.solver.state import Candidate, Findings, State, Stream
 
 FLOW_SHARE = 0.4  # of the time, at the most, goes to a first turn that the flow follows
 STALL = 0.1  # a gain of less than this share of what is missing is no progress
@@ -96,7 +96,7 @@ class Dual:
         settings = self.bounding.settings
         assert state.bracket is not None
         state.current = Candidate(proposal.potential, bounds.pool, bounding.score(bounds.audit))
-        state.minima = Minima.of(bounds.audit, bounding.ranks)
+        state.minima = Findings.of(bounds.audit, bounding.ranks)
         state.widths.append(min([state.bracket.width, *state.widths]))
         if settings.potential.size == 0 or settings.optimizer.kind == "nelder_mead":
             state.stalled = gain < STALL * bounding.allowed_width(state.scale)

@@ -26,7 +26,7 @@ from sce_torch.solver.primal import Primal
 from sce_torch.solver.setup import clamped, largest_sizes
 from sce_torch.solver.sides import Proposal, Side
 from sce_torch.solver.start import first_state
-from sce_torch.solver.state import Candidate, Minima, Solution, State, Status, Stream
+from sce_torch.solver.state import Candidate, Findings, Solution, State, Status, Stream
 
 MOST_FAILURES = 3  # of one side in a row
 NUMERICAL_FAULTS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError)
@@ -236,7 +236,7 @@ class Solver:
         state.bracket = final.bracket
         state.widths = [*state.widths[:-1], final.bracket.width]
         state.attempts += 1
-        state.minima = Minima.of(final.audit, self.ranks)
+        state.minima = Findings.of(final.audit, self.ranks)
 
     def _finish(self, final: Bounds, otherwise: Status) -> None:
         """`otherwise` is the status unless the bracket, with its errors, meets the tolerance."""

@@ -65,7 +65,9 @@ class Primal:
     def _work_left(self) -> float:
         """The nominal seconds that the budget leaves for a pass. Its seal is about as long as a check."""
         budget = self.bounding.budget
-        return (budget.seconds_before_check() - self.bounding.learns_spline * budget.seal_seconds()) / self._pace
+        return (
+            budget.seconds_before_check() - self.bounding.learns_spline * budget.seal_seconds()
+        ) / self._pace
 
     def _late(self) -> bool:
         """Whether to give up the pass. One that is mending can end at once."""
@@ -187,7 +189,9 @@ class Primal:
         stalled = capped and bool(flow.work) and before - plan.cost < self.effort.stall * width
         kept = plan
         if flow.x is not None and before < plan.cost:  # a hurried pass, or one that is no finer
-            earlier = flow.plan or sampled_plan(self.problem, potential, flow.x, self.bounding.ranks, plan.limit)
+            earlier = flow.plan or sampled_plan(
+                self.problem, potential, flow.x, self.bounding.ranks, plan.limit
+            )
             kept = min(earlier, plan, key=lambda each: each.cost)
         state.flow = Flow(kept.x, kept, potential, runner.now.work, stalled)
         state.sizes = replace(state.sizes, plan=len(kept.x))

@@ -34,7 +34,7 @@ class Candidate:
     score: float  # its audited bound, or -inf
 
 
-class Minima(NamedTuple):
+class Findings(NamedTuple):
     """What an audit found, over all ranks; see `Audit`."""
 
     x: Array
@@ -43,7 +43,7 @@ class Minima(NamedTuple):
     offset: float
 
     @classmethod
-    def of(cls, found: Audit, ranks: Ranks) -> "Minima":
+    def of(cls, found: Audit, ranks: Ranks) -> "Findings":
         x, slack, weights = map(np.concatenate, zip(*ranks.gather((found.x, found.slack, found.weights))))
         order = np.argsort(weights == 0, kind="stable")  # so that any share of them has far nodes
         return cls(x[order], slack[order], weights[order], found.offset)
@@ -82,7 +82,7 @@ class State:
     closing: Status | None = None  # the final bounds are due next, for this reason
     flow: Flow = field(default_factory=Flow)
     bracket: Bracket | None = None  # of the best potential, by its check
-    minima: Minima | None = None  # of the current potential, which is fitted to them before its next cycle
+    minima: Findings | None = None  # of the current potential, which is fitted to them before its next cycle
     stalled: bool = False  # more ascent would gain nothing
     attempts: int = 0  # final audits that missed the tolerance
 

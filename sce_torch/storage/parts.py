@@ -22,7 +22,7 @@ from sce_torch.geometry.base import Problem
 from sce_torch.potentials import restore_potential
 from sce_torch.potentials.base import Potential
 from sce_torch.solver.setup import Sizes
-from sce_torch.solver.state import Candidate, Flow, Minima, Solution, State
+from sce_torch.solver.state import Candidate, Findings, Flow, Solution, State
 
 PROBES = 16  # points at which v is stored, to tell whether a network is the one that was trained
 PROBE_TOLERANCE = 1e-6  # relative: room for a network that works in float32 inside
@@ -32,7 +32,7 @@ OF_SOLUTION = "solution"  # stands for the configurations of the solution's plan
 KEYS: dict[type, tuple[str, ...]] = {
     State: ("scale", "cycle", "turn", "steps", "seconds", "widths", "closing", "stalled", "attempts"),
     Sizes: ("potential", "nodes", "plan"),
-    Minima: ("x", "slack", "weights", "offset"),
+    Findings: ("x", "slack", "weights", "offset"),
     Flow: ("work", "stalled"),
     Pass: ("index", "work", "count", "filling", "x", "stage", "done", "costs", "spread"),
     Swarm: ("x", "speed", "slack", "target", "learnt", "push", "mean", "gains", "steps", "averaged"),
@@ -177,7 +177,7 @@ class Unpacker:
             best=self.candidate(data["best"]),
             sizes=_unpacked(Sizes, data["sizes"]),
             bracket=_unpacked(Bracket, data["bracket"]),
-            minima=_unpacked(Minima, data["minima"]),
+            minima=_unpacked(Findings, data["minima"]),
             flow=self._flow(data["flow"], shared),
         )
 

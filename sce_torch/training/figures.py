@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sce_torch.geometry.base import Problem
+from sce_torch.interactions.numerics import pair_energy
 from sce_torch.potentials.base import Potential
 from sce_torch.solver.loop import Check
 
@@ -19,8 +20,8 @@ def potential_figure(problem: Problem, potential: Potential) -> Figure:
     section = problem.section(OUTSIDE)
     t, points = section.line(POINTS)
     v = potential(problem.tensor(problem.inward(points))).cpu().numpy() / problem.hartree
-    tail = (problem.electrons - 1) * problem.bare_interaction._at(
-        np.abs(problem.from_centroid(points)) + 1e-12
+    tail = (problem.electrons - 1) * pair_energy(
+        problem.bare_interaction, np.abs(problem.from_centroid(points)) + 1e-12
     )
     figure = Figure(SIZE)
     axes = figure.add_axes((0.14, 0.15, 0.82, 0.8))

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sce_torch.arrays import Array
-from sce_torch.geometry.section import Section
+from sce_torch.geometry.section import CrossSection
+from sce_torch.interactions.numerics import pair_energy
 from sce_torch.views.canvas import panels, save
 from sce_torch.views.fields import OUTSIDE, Fields
 
@@ -29,7 +30,7 @@ LABELS = {
 class Cut(NamedTuple):
     """A run along a section's line."""
 
-    section: Section
+    section: CrossSection
     t: Array  # (M,)
     x: Array  # (M, N, dim) the co-motion configurations
     values: dict[str, Array]
@@ -61,7 +62,7 @@ def _potential(fields: Fields, cut: Cut) -> Figure:
     distance = np.abs(fields.problem.from_centroid(cut.x[:, 0])) + 1e-12
     row[0].plot(cut.t, v, label=LABELS["v"])
     row[0].plot(cut.t, cut.values["v_resp"], label=LABELS["v_resp"])
-    tail = (fields.problem.electrons - 1) * fields.problem.bare_interaction._at(distance)
+    tail = (fields.problem.electrons - 1) * pair_energy(fields.problem.bare_interaction, distance)
     row[0].plot(cut.t, tail, "--", c="grey", label="$(N - 1) w(|r|)$")
     row[0].set_ylim(0, HEADROOM * v.max() or 1)
     if fields.has_hartree:
@@ -120,7 +121,7 @@ def _comotion_spatial(fields: Fields, cut: Cut) -> Figure:
     return figure
 
 
-def _plane(fields: Fields, plane: Section) -> Figure:
+def _plane(fields: Fields, plane: CrossSection) -> Figure:
     names = ["density", *(["v_xc", "w_inf"] if fields.has_hartree else ["v"]), "v_resp"]
     (figure, row) = panels(len(names))
     (s, t, points) = plane.plane(PLANE_SIDE)

@@ -10,6 +10,7 @@ from sce_torch.adversary.base import Effort
 from sce_torch.adversary.compiled import relax_pinned
 from sce_torch.arrays import Array, Indices, Mask
 from sce_torch.interactions import Interaction, repulsion
+from sce_torch.interactions.numerics import framed, pair_energy, traits
 from sce_torch.scf.dot.splines import Splines
 
 EFFORT = Effort(150, 1e-9, exact=True)
@@ -92,10 +93,10 @@ class Search:
         if x.shape[1] > 1:
             hartree = (
                 self.length
-                if self.interaction._plain
-                else 1 / max(float(self.interaction._at(self.length)), 1e-30)
+                if traits(self.interaction).coulombic
+                else 1 / max(float(pair_energy(self.interaction, self.length)), 1e-30)
             )
-            frame = self.interaction._framed(self.length, hartree)
+            frame = framed(self.interaction, self.length, hartree)
             field = self.splines.table(coefficients, self.length, hartree)
             x = self.length * relax_pinned(field, frame, starts / self.length, EFFORT)[0]
             x = np.where(np.isfinite(x).all((1, 2), keepdims=True), x, starts)

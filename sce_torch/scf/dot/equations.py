@@ -13,6 +13,7 @@ from sce_torch.densities.tables import Circular, circular
 from sce_torch.errors import InputError
 from sce_torch.geometry.disc import DiscProblem
 from sce_torch.interactions import Interaction
+from sce_torch.interactions.numerics import pair_energy
 from sce_torch.scf.dot.ascent import Ascent, Cuts
 from sce_torch.scf.dot.configurations import Pool, Search
 from sce_torch.scf.dot.orbitals import Bessel
@@ -47,7 +48,9 @@ def ring_radius(electrons: int, omega: float, interaction: Interaction) -> float
     """That of least energy for point charges in a single ring, in units of the trap."""
     chords = 2 * np.sin(np.pi * np.arange(1, electrons) / electrons) / math.sqrt(omega)
     radii = np.geomspace(1e-2, 1e4, 1000)
-    return float(radii[(omega * radii**2 + interaction._at(radii[:, None] * chords).sum(1)).argmin()])
+    return float(
+        radii[(omega * radii**2 + pair_energy(interaction, radii[:, None] * chords).sum(1)).argmin()]
+    )
 
 
 def counts(electrons: float) -> dict[int, float]:
@@ -87,7 +90,7 @@ class DotEquations:
         self._restore(state or self._first_state(most))
 
     def _first_state(self, most: int) -> dict[str, Any]:
-        v = (most - 1) * self.search.interaction._at(np.hypot(self.basis.r, self.search.length))
+        v = (most - 1) * pair_energy(self.search.interaction, np.hypot(self.basis.r, self.search.length))
         self.filling, rng, pools = (
             self.basis.fill(v, FIRST_HEAT * self.omega),
             np.random.default_rng([self.seed, 0]),

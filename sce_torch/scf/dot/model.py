@@ -8,6 +8,7 @@ from sce_torch.config.densities import DotConfig
 from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import Config
 from sce_torch.fields import pair_fields
+from sce_torch.interactions.numerics import check_dimension
 from sce_torch.scf.dot.equations import DotEquations
 from sce_torch.scf.loop import Ending, Iteration, Snapshot
 from sce_torch.scf.solutions import best_value
@@ -23,7 +24,7 @@ class DotModel:
         assert isinstance(config.density, DotConfig)
         interaction = build_interaction(config)
         state = snapshot.loop["model"] if snapshot else None
-        interaction._check_dimension(2)
+        check_dimension(interaction, 2)
         self.equations = DotEquations(config.density, interaction, config.seed, state)
         self.config = first_problem(self.equations.density(), config, 1)[0]
 
