@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,8 @@ from sce_torch.geometry import problem_for
 from sce_torch.interactions import Wire
 from sce_torch.solver.setup import build_problem
 
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 COMMAND = [sys.executable, "-m", "sce_torch"]
 BOUNDS = ("lower", "lower_error", "upper", "upper_error", "g", "lower_paper", "status")
 SEED = int(os.environ.get("SCE_TEST_SEED") or 0)  # to state where another process must use the same

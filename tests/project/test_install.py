@@ -4,11 +4,10 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from support import ROOT
 
-ROOT = Path(__file__).parent.parent
 WITHOUT_EXTRAS = """
 import sys
 sys.modules.update(dict.fromkeys(["pyscf", "iodata", "h5py"]))

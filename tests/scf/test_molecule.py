@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from pyscf import dft as pyscf_dft
 from pyscf import gto
+from support import FIXTURES
 
 import sce_torch
 from sce_torch.config.loading import override, read_config, validate
@@ -97,7 +98,7 @@ def test_the_trainers_logger_and_progress_are_honoured(cli):
 
 
 def test_a_stored_atom_resumes(cli):
-    shutil.copytree(Path(__file__).parent / "fixtures" / "v1" / "atom_scf", "run")
+    shutil.copytree(FIXTURES / "v1" / "atom_scf", "run")
     before = sce_torch.load("run").to_dict()
     status, record, _ = cli("scf", "--out", "run", "--resume", "tolerance=1e-3", "--json")
     assert status == 0 and record["converged"] and record["iterations"] > before["iterations"]

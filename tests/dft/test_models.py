@@ -1,18 +1,17 @@
 """The semilocal models, the further interpolations, the Lieb-Oxford ratio, and published densities."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
 from pyscf import gto, scf
+from support import ROOT
 
 import sce_torch
 from sce_torch import InputError, densities, dft
 from sce_torch.densities import models
 from sce_torch.studies import reference
 
-ROOT = Path(__file__).parent.parent
 PUBLIC = ROOT.parent / "shared" / "densities" / "public"
 NEON = {
     "LDA": (-21.693159, 35.510892),

@@ -13,7 +13,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
-from support import BOUNDS, lopsided_line, wait_for
+from support import BOUNDS, FIXTURES, lopsided_line, wait_for
 from torch import nn
 
 import sce_torch
@@ -29,7 +29,6 @@ ENDLESS = SMALL | {"tolerance": 1e-8, "potential": {"kind": "grid", "knots": 12}
 QUICK = SMALL | {"tolerance": 1e-2, "potential": "grid"}
 POINTS = torch.tensor([[0.1, 0.2, 0.3], [-1.0, 0.5, 2.0]], dtype=torch.float64)
 METRICS = ("lower", "upper", "gap")
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture(autouse=True)

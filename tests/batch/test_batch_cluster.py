@@ -11,12 +11,12 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import COMMAND, wait_for
+from support import COMMAND, ROOT, wait_for
 from test_batch import QUICK, rows, write_atom
 
 from sce_torch.batch import cluster
 
-MANUAL = Path(__file__).parent.parent / "docs" / "batch.md"
+MANUAL = ROOT / "docs" / "batch.md"
 LOCAL = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 WITHOUT_US = "import sys; sys.modules['sce_torch'] = None; from dask.__main__ import main; main()"
 

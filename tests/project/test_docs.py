@@ -2,16 +2,15 @@
 
 import re
 import shlex
-from pathlib import Path
 
 import pytest
+from support import ROOT
 
 from sce_torch import limits
 from sce_torch.cli import _parsers
 from sce_torch.config.loading import override, parse_overrides, read_config, validate
 from sce_torch.config.schema import Config, Settings
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import lightning
 import pytest
+from support import FIXTURES
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sce_torch
@@ -80,7 +81,7 @@ def test_tensorboard_has_both_bounds_on_one_chart(cli):
 
 
 def test_a_stored_config_opens_with_keys_that_are_refused(cli):
-    shutil.copytree(Path(__file__).parent / "fixtures" / "v1" / "sphere", "run")
+    shutil.copytree(FIXTURES / "v1" / "sphere", "run")
     config = Path("run/config.yaml")
     old = "trainer:\n  enable_checkpointing: false\n  logger: wandb\n"
     config.write_text(config.read_text().replace("trainer:\n", old))

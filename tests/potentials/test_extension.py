@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import assert_brackets, problem_of
+from support import ROOT, assert_brackets, problem_of
 from torch import nn
 
 import sce_torch
@@ -23,7 +23,6 @@ from sce_torch.interactions import Coulomb
 from sce_torch.potentials import build_potential
 from sce_torch.solver.setup import build_problem
 
-ROOT = Path(__file__).parent.parent
 USE = """
 import sce_torch
 from sce_torch.densities.models import exponential

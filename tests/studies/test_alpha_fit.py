@@ -3,18 +3,18 @@
 import json
 import runpy
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 from pyscf import fci, scf
+from support import ROOT
 
 from sce_torch import DensityWarning, InputError
 from sce_torch.studies.alpha_fit import NODES, best_alpha, energy_curve, fit
 from sce_torch.studies.energies import Energies, Point, read_set
 
-SCRIPTS = Path(__file__).parents[1] / "scripts"
+SCRIPTS = ROOT / "scripts"
 
 
 def run_script(monkeypatch, capsys, name, *words):

@@ -3,9 +3,9 @@
 import inspect
 import re
 from functools import cached_property
-from pathlib import Path
 
 import pytest
+from support import ROOT
 
 import sce_torch
 
@@ -13,7 +13,7 @@ MODULES = sce_torch, sce_torch.densities, sce_torch.interactions, sce_torch.dft
 EXPORTED = {
     f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__
 }
-REFERENCE = Path(__file__).parent.parent / "docs" / "api.md"
+REFERENCE = ROOT / "docs" / "api.md"
 # Lightning's hooks, and the constructors behind `solve` and `SCEFunctional.radial`.
 NOT_CALLED_BY_USERS = r"sce_torch\.(SCEModule\.(on_\w+|setup|training_step)|Result|dft\.SCEFunctional)"
 

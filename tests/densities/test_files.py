@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import ROOT
 
 from sce_torch import InputError
 from sce_torch.densities.files import inspect_file, read
 from sce_torch.errors import DensityWarning
 from sce_torch.formats.numbers import BOHR
 
-SHARED = Path(__file__).parents[2] / "shared" / "densities"
+SHARED = ROOT.parent / "shared" / "densities"
 LISTED = json.loads((SHARED / "wavefunctions.json").read_text()) if SHARED.exists() else {}
 R = np.linspace(0, 20, 2001)
 RHO = 2 * np.exp(-2 * R) / np.pi

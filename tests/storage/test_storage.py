@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from support import FIXTURES
 
 import sce_torch
 from sce_torch import InputError
@@ -15,7 +16,6 @@ from sce_torch.config.schema import Config
 from sce_torch.result import FORMAT_VERSION
 from sce_torch.storage.checkpoint import read_checkpoint
 
-FIXTURES = Path(__file__).parent / "fixtures"
 RUNS = sorted(FIXTURES.glob("v*/*"))
 GOOD = FIXTURES / "v1" / "sphere" / "checkpoints" / "last.ckpt"
 

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from scipy.spatial import KDTree
-from support import assert_plan_is_behind_upper
+from support import FIXTURES, assert_plan_is_behind_upper
 
 import sce_torch
 from sce_torch import densities, interactions
@@ -237,7 +236,7 @@ def test_a_run_resumes_exactly_from_any_part_of_a_pass():
 
 @pytest.mark.parametrize("name", ["v2_annealing", "v3_flowing", "v3_mending"])
 def test_a_run_that_was_killed_within_a_plan_goes_on(name):
-    stored = read_checkpoint(Path(__file__).parent / "fixtures" / "killed" / f"{name}.ckpt")
+    stored = read_checkpoint(FIXTURES / "killed" / f"{name}.ckpt")
     settings = stored.config.model_copy(update={"max_cycles": stored.state.cycle + 1, "tolerance": 0.01})
     solution = Solver(stored.problem, settings, state=stored.state).run()
     assert solution.status == "tolerance" and solution.plan.limit is not None

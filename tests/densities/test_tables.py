@@ -1,9 +1,8 @@
 """Which lines and columns of a text table are the density."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
+from support import ROOT
 
 from sce_torch import InputError
 from sce_torch.densities import read
@@ -16,7 +15,7 @@ RHO = 2 * np.exp(-2 * R) / np.pi
 HARTREE = 2 * (1 - np.exp(-2 * R) * (1 + R)) / R
 ROWS = np.arange(1, len(R) + 1)
 EXACT = pytest.approx(1.25, rel=1e-5)
-PUBLISHED = Path(__file__).parents[2] / "shared" / "densities" / "public" / "be_qmc.txt"
+PUBLISHED = ROOT.parent / "shared" / "densities" / "public" / "be_qmc.txt"
 
 
 @pytest.fixture
