@@ -5,12 +5,11 @@ from scipy.spatial.transform import Rotation
 
 from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
-from sce_torch.densities.becke import sphere
 from sce_torch.densities.convolution import SOLID_ANGLES
-from sce_torch.densities.kinetic import OrbitalTable
-from sce_torch.densities.spatial import Spatial, circle
+from sce_torch.densities.rules import circle, sphere
+from sce_torch.densities.spatial import Spatial
 from sce_torch.densities.symmetry import Probe
-from sce_torch.densities.tables import ROUND, Round
+from sce_torch.densities.tables import ROUND, OrbitalTable, Round
 from sce_torch.errors import InputError
 
 SPHERICAL_LIMIT = 1e-5  # of int |rho - its average| / N: below the usual bracket

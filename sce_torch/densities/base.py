@@ -5,7 +5,7 @@ import sys
 import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from sce_torch import limits
 from sce_torch.arrays import Array, as_float
 from sce_torch.config.fields import whole_if_near
 from sce_torch.densities.convolution import Field, Kernel
-from sce_torch.densities.kinetic import Local
 from sce_torch.errors import DensityWarning, InputError, shown
 
 RESCALE_LIMIT = 1e-3  # a count this near to a whole one is off by rounding or a grid, and is rescaled
@@ -69,6 +68,22 @@ def settled_count(found: float, stated: float | None, cause: str = "") -> float:
     if deviation > SILENT_LIMIT:
         warn(f"The density integrates to {found:.8g} electrons; it is rescaled to {count}.")
     return count
+
+
+class Local(NamedTuple):
+    """At M points, in atomic units. What the density does not define is None."""
+
+    rho: Array
+    gradient: Array | None  # |grad rho|^2
+    tau: Array | None = None  # (1/2) sum |grad phi|^2
+    zeta: Array | None = None  # the spin polarisation
+
+    def with_one_orbital(self, electrons: float) -> "Local":
+        """One electron, or a singlet pair, fills a single orbital, which rho alone defines."""
+        if electrons not in (1, 2) or self.gradient is None:
+            return self
+        tau = self.gradient / (8 * self.rho + 1e-300)
+        return self._replace(tau=tau, zeta=np.full(len(tau), 2.0 - electrons))
 
 
 class Density(ABC):

@@ -5,17 +5,21 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import erf, i0e
+from scipy.special import erf, exprel, i0e
 
 from sce_torch import limits
 from sce_torch.arrays import Array, as_array
 from sce_torch.densities.base import settled_count
-from sce_torch.densities.convolution import Field, Kernel
-from sce_torch.densities.convolution.gaussians import mean_repulsions
-from sce_torch.densities.convolution.shells import profile_field
-from sce_torch.densities.spatial import CIRCLE_POINTS, Mixture, Planar, Spatial, circle
+from sce_torch.densities.convolution import SOLID_ANGLES, Field, Kernel, profile_field
+from sce_torch.densities.rules import circle, gauss_panels
+from sce_torch.densities.sampling import Mixture
+from sce_torch.densities.spatial import CIRCLE_POINTS, Planar, Spatial
 from sce_torch.errors import InputError
 
+PAIR_REACH = 8.0  # widths from its mean, beyond which the distance lies with a chance of 1e-13
+PANELS = 64  # of a quarter width or less: a kink in w then costs under 1e-6
+ORDER = 4
+BATCH = 512  # pairs at a time
 REACH = 7  # widths, beyond which a Gaussian holds 1e-10 of its charge
 NEIGHBOURHOOD = 4  # widths, within which another Gaussian makes v vary over this one
 SHARP_CONTRAST = 6  # a neighbour that spans less than this inverse angle needs the next angular rule
@@ -26,6 +30,35 @@ RADII = 24
 RADII_PER_LEVEL = 16
 RADII_FOR_NARROW = 12
 FIELD_PANELS = 24  # of one Gaussian, for the Hartree potential of any repulsion
+
+
+def _shell_mean(d: Array, apart: Array, dim: int) -> Array:
+    """The mean of a unit Gaussian over spheres of radius d, whose centre is `apart` from its own."""
+    angular = i0e(d * apart) if dim == 2 else exprel(-2 * d * apart)
+    return np.exp(-0.5 * (d - apart) ** 2) * angular / (2 * np.pi) ** (dim / 2)
+
+
+def _means(apart: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
+    """`apart` is in widths. The ball of one width about the singularity has a graded rule of its own."""
+    t, lengths = (part.ravel() for part in gauss_panels(np.linspace(0, 1, PANELS + 1), ORDER))
+    start = np.maximum(apart - PAIR_REACH, 1)[:, None]
+    span = apart[:, None] + PAIR_REACH - start
+    d = start + span * t
+    chance = SOLID_ANGLES[dim] * d ** (dim - 1) * _shell_mean(d, apart[:, None], dim) * span * lengths
+    means = (chance * kernel.w(d * widths[:, None])).sum(1)
+    near = apart < PAIR_REACH + 1
+    for width in np.unique(widths[near]):
+        rows = near & (widths == width)
+        d, volumes, w = kernel.ball(width, dim)
+        means[rows] += _shell_mean(d / width, apart[rows, None], dim) @ (volumes * w) / width**dim
+    return means
+
+
+def mean_repulsions(distances: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
+    """(P,), for pairs whose centres are `distances` apart, and whose variances add to `widths` squared."""
+    pairs, copies = np.unique(np.stack([widths, distances / widths], 1), axis=0, return_inverse=True)
+    parts = np.array_split(pairs, 1 + len(pairs) // BATCH)
+    return np.concatenate([_means(part[:, 1], part[:, 0], kernel, dim) for part in parts])[copies]
 
 
 class Gaussians(Spatial):

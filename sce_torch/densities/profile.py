@@ -8,8 +8,7 @@ from scipy.interpolate import PPoly
 
 from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
-from sce_torch.densities.convolution import Field, Kernel
-from sce_torch.densities.convolution.shells import profile_field
+from sce_torch.densities.convolution import Field, Kernel, profile_field
 from sce_torch.densities.rules import cached_rule, gauss_panels
 from sce_torch.densities.splines import interpolate
 

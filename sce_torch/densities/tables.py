@@ -2,15 +2,14 @@
 
 import math
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.interpolate import PPoly
+from scipy.interpolate import CubicSpline, PPoly
 
 from sce_torch.arrays import Array
-from sce_torch.densities.base import settled_count
+from sce_torch.densities.base import Local, settled_count
 from sce_torch.densities.convolution import COULOMB
-from sce_torch.densities.kinetic import Local, OrbitalTable
 from sce_torch.densities.profile import Profile
 from sce_torch.densities.splines import checked_table, refined
 from sce_torch.errors import InputError
@@ -23,6 +22,23 @@ SHELL_HINT = 2e-3  # a plain integral this near to a whole number suggests a tab
 def _times_r(poly: PPoly) -> PPoly:
     product = np.pad(poly.c, ((0, 1), (0, 0))) + poly.x[:-1] * np.pad(poly.c, ((1, 0), (0, 0)))
     return PPoly(product, poly.x, extrapolate=False)
+
+
+class OrbitalTable(NamedTuple):
+    """What a spherical density keeps of the orbitals that it came from: means over spheres."""
+
+    r: Array
+    tau_per_electron: Array
+    zeta: Array
+
+    @classmethod
+    def of(cls, r: Array, rho: Array, tau: Array, spin: Array) -> "OrbitalTable":
+        held = rho > 1e-100
+        return cls(r[held], tau[held] / rho[held], spin[held] / rho[held])
+
+    def completed(self, local: Local, r: Array) -> Local:
+        tau, zeta = (CubicSpline(self.r, part)(r.clip(self.r[0], self.r[-1])) for part in self[1:])
+        return local._replace(tau=local.rho * tau, zeta=zeta)
 
 
 class Round(Profile):

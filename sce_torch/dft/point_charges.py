@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from sce_torch.arrays import Array
+from sce_torch.densities.sampling import stratify
 from sce_torch.densities.spatial import Spatial
-from sce_torch.densities.stratify import stratify
 
 # neighbours that absorb a negative charge: few, so that it stays local
 FIRST_REACH = 8

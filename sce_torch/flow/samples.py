@@ -3,7 +3,7 @@
 import numpy as np
 
 from sce_torch.arrays import Array, Indices
-from sce_torch.densities.stratify import drawn_along
+from sce_torch.densities.sampling import drawn_along
 from sce_torch.geometry.space import SpaceProblem
 from sce_torch.kernels.tree import kd_order
 from sce_torch.ranks import Ranks

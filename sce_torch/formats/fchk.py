@@ -1,6 +1,7 @@
 """Formatted checkpoint files, as Gaussian, Q-Chem, PSI4 and Multiwfn write them."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +9,24 @@ import numpy as np
 from sce_torch.arrays import Array, Indices
 from sce_torch.errors import InputError
 from sce_torch.formats.basis import (
+    CARTESIAN_LABELS,
     MAX_ANGULAR_MOMENTUM,
     Basis,
+    Shell,
     Wavefunction,
     cartesian_powers,
+    cartesian_scales,
     orthonormality_error,
+    pure_labels,
+    to_pyscf,
     whole_numbers,
 )
 from sce_torch.formats.cell import joined, lattice_vectors
-from sce_torch.formats.fchk_records import Records
-from sce_torch.formats.shells import CARTESIAN_LABELS, Shell, cartesian_scales, pure_labels, to_pyscf
+from sce_torch.formats.numbers import numbers
 
+_HEADER = re.compile(
+    r"(?m)^[ \t]?([A-Za-z][^\n]{0,60}?)[ \t]+([IRCLH])[ \t]+(?:N=[ \t]*(\d{1,12})|([-+.\d]\S*|[TF]))[ \t]*$"
+)
 ORTHONORMAL = 1e-5  # eight printed digits give 1e-7; one step of an optimisation gives more than this
 NOT_ORTHONORMAL = 5e-3  # beyond what rounding explains, even with few digits
 SAME_DENSITY = 1e-4  # occupations that differ by less are those of one SCF, at two of its iterations
@@ -28,6 +36,66 @@ OVERSHOOT = 0.5  # a relaxed density's occupations leave [0, 2] by less than thi
 _ORBITALS = "Alpha MO coefficients"
 _NO_STATE = re.compile(r"^scf$|rho\W*1|spin|diff|trans")  # Rho(1) comes unasked with every TD job
 _RANKS = {"2nd order": -4, "psi(1)": -4, "mp2": -3, "mp3": -2, "mp4": -1, "cc": 1, "ci": 2}  # any other: 0
+
+
+class Records:
+    """Entries by label, in any case. Each step repeats labels; the last `anchor` marks the step to read."""
+
+    def __init__(self, text: str, name: str, anchor: str) -> None:
+        self.name = name
+        self._text = text
+        self._headers = list(_HEADER.finditer(text))
+        self._labels = [" ".join(header[1].lower().split()) for header in self._headers]
+        *_, previous, self._anchor = -1, -1, *self._places(anchor)
+        if self._anchor < 0:
+            self._anchor = len(self._labels)
+        # The labels of this step. Whatever follows the orbitals of an earlier step belongs to those.
+        self.current = self._labels[self._anchor if previous >= 0 else 0 :]
+        self.job = "".join(text[:1000].split("\n")[1:2]).upper()  # its type, method and basis set
+
+    def _places(self, label: str) -> list[int]:
+        return [k for k, known in enumerate(self._labels) if known == label.lower()]
+
+    def __contains__(self, label: str) -> bool:
+        return label.lower() in self._labels
+
+    def _values(self, place: int) -> Array:
+        header = self._headers[place]
+        following = self._headers[place + 1 : place + 2]
+        where = f"'{header[1]}' in {self.name}"
+        if header[3] is None:
+            return numbers(header[4], where)
+        body = self._text[header.end() : following[0].start() if following else None]
+        values = numbers(re.split(r"\n[A-Za-z]", body, maxsplit=1)[0], where)
+        if len(values) != int(header[3]):
+            raise InputError(f"{where} is truncated or damaged: {len(values)} of {header[3]} numbers follow.")
+        return values
+
+    def _required(self, label: str) -> list[int]:
+        if not (places := self._places(label)):
+            raise InputError(f"{self.name} is truncated or holds no wavefunction: it lacks '{label}'.")
+        return places
+
+    def nearest(self, label: str) -> Iterator[Array]:
+        """The label's entries: those before the anchor, backwards, and then those after it."""
+        places = sorted(self._required(label), key=lambda k: (k > self._anchor, abs(k - self._anchor)))
+        return map(self._values, places)
+
+    def before(self, label: str) -> Array:
+        """The last entry before the anchor, or else the first after it."""
+        return next(self.nearest(label))
+
+    def last(self, label: str) -> Array:
+        return self._values(self._required(label)[-1])
+
+    def remark(self) -> str:
+        """A warning if the file ends within an entry, else ""."""
+        try:
+            if self._headers[-1][2] in "IR":
+                self._values(len(self._headers) - 1)
+        except InputError:
+            return f"{self.name} is truncated: a correlated density at its end would be lost."
+        return ""
 
 
 @dataclass(frozen=True)

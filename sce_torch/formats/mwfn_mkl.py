@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from sce_torch.errors import InputError, require
-from sce_torch.formats.basis import Wavefunction
+from sce_torch.formats.basis import Shell, Wavefunction, to_pyscf
 from sce_torch.formats.cell import joined, lattice_vectors
 from sce_torch.formats.numbers import LENGTHS, numbers
-from sce_torch.formats.shells import Shell, to_pyscf
 
 
 def _load(text: str, name: str, kind: str) -> Any:

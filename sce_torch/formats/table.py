@@ -1,6 +1,5 @@
-"""Text tables of a density, as programs, spreadsheets and people save them."""
+"""The columns of a text table: their names, their units, and which may be the density."""
 
-import csv
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -10,17 +9,87 @@ import numpy as np
 from sce_torch import limits
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError
-from sce_torch.formats.numbers import number
-from sce_torch.formats.table_rows import Row, body, counts_rows
-from sce_torch.formats.table_units import coordinate_unit, label_unit, value_unit
+from sce_torch.formats.numbers import LENGTHS
+from sce_torch.formats.table_rows import (
+    Row,
+    body,
+    cell_value,
+    counts_rows,
+    find_separator,
+    split_cells,
+)
 
+_NANOMETRES = {"fm": 1e-6, "um": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9}
+TABLE_LENGTHS = LENGTHS | {name: size * LENGTHS["nm"] for name, size in _NANOMETRES.items()}  # in bohr
+
+# Headers are searched in lower case.
+_METRE = "met(?:er|re)s?"
+_NAMES = {  # that mean a unit wherever they stand
+    "bohr": r"bohr|(?<![a-z])a\.?u(?![a-z])|(?<![a-z])a_?0(?![0-9a-z])",
+    "angstrom": r"angstr|(?<![a-z])angs?(?![a-z])|å|[(\[]\s*(?:[e1]\s*/\s*)?aa?(?![a-z0-9_.])",
+    "nm": rf"(?<![a-z])nm(?![a-z])|nano{_METRE}",
+    "pm": rf"(?<![a-z\\])pm(?![a-z0-9])|/\s*pm[23]|pico{_METRE}",
+}
+_SYMBOLS = {  # that do so only in a column's name, or after "in"
+    "fm": rf"fm|femto{_METRE}",
+    "um": rf"[u\u03bc]m|microns?|micro{_METRE}",
+    "mm": rf"mm|milli{_METRE}",
+    "cm": rf"cm|centi{_METRE}",
+    "m": rf"m|{_METRE}",
+}
+_LENGTH_WORD = r"[rxyz]|radius|radii|lengths?|distances?|positions?|coordinates?|grid"
+_DENSITY_WORD = r"(?:rho|n|density)(?:\([rxy, ]+\))?"
+_TIME = re.compile(r"[0-9]:[0-9]{2}\s*pm")
+_VALUE = re.compile(rf"[0-9]\s*(nm|pm|nano{_METRE}|pico{_METRE})(?![a-z])")  # "a dot of 20 nm"
 _COMMENT = re.compile(r"#(?!DIV/0!|N/A|NUM!|REF!|VALUE!|NAME\?)|[!%@](?![,;\t])|//")  # not error cells
-_SEPARATORS = (";", "\t", "|", None, ",")  # None: any white space
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([.,' ])[0-9]{3})(?:\1[0-9]{3})*(?!\1)[.,][0-9]+")
 _COORDINATE = re.compile(r"([rxz]|radius|distance|position)(?![a-z0-9^*]|\W*rho|\s*=\s*[0-9])")
 _DENSITY = re.compile(r"(rho|n|dens|density|(electron|total)[ _]density)(_?tot(al)?)?\s*($|[(\[/])")
 _SHELL = re.compile(r"4\W*pi|r\W{0,2}2|radial[ _](distribution|probability)|\brdf|shell|\b[dp]\(r\)")
 _LINE = re.compile(r"\(x\)|\b1-?d\b|\bline\b|\bwire\b")
+
+
+def _named(text: str) -> list[str]:
+    return [unit for unit, pattern in _NAMES.items() if re.search(pattern, text)]
+
+
+def label_unit(label: str) -> str | None:
+    """Of a column's name, such as "r (nm)", "x_pm" or "rho [e/cm^3]"."""
+    units = _named(label)
+    units += [
+        unit for unit, word in _SYMBOLS.items() if re.search(rf"[\s(\[/_0-9](?:{word})(?![a-z])", label)
+    ]
+    return units[0] if len(units) == 1 else None
+
+
+def _phrase_unit(header: str, subject: str) -> str | None:
+    """Of a phrase such as "r in nm", "length unit: nm" or "rho (1/nm^3)"."""
+    link = r"(?:\s+(?:is|are|given))*(?:\s+in\s+(?:units of\s+)?|[ _]units?\s*[:=]\s*|\s*(?=[(\[]))"
+    for match in re.finditer(rf"(?<![a-z/])(?:{subject}){link}([^\s,;]+)", header):
+        if unit := label_unit(f" {match[1]}"):
+            return unit
+    return None
+
+
+def value_unit(label: str, header: str) -> str | None:
+    """The length in the density's unit."""
+    return label_unit(label) or _phrase_unit(header, _DENSITY_WORD)
+
+
+def coordinate_unit(label: str, header: str, name: str) -> tuple[str | None, str]:
+    """The unit, if the header names one; and if it leaves a doubt instead, the words that do."""
+    if unit := label_unit(label):
+        if re.search(r"[(\[/]\W*(?!1\s*[a-z])[0-9]", label):
+            raise InputError(f"The column {label!r} of {name} has a factor in its unit: multiply it out.")
+        return unit, ""
+    if unit := _phrase_unit(header, _LENGTH_WORD):
+        return unit, ""
+    header = _TIME.sub("", header)
+    units = _named(_VALUE.sub("", header))
+    if len(units) == 1:
+        return units[0], ""
+    if named := _named(header):
+        return None, " and ".join(named)
+    return None, repr(label) if re.search(r"/|[(\[](?![ijkn][)\]])", label) else ""
 
 
 @dataclass(frozen=True)
@@ -33,43 +102,6 @@ class Table:
     doubt: str  # what the header says instead of one unit, or ""
 
 
-def _cells(line: str, separator: str | None) -> list[str]:
-    if separator is None:
-        cells = line.split()
-    elif '"' in line and len(line) < 10_000:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(separator)
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _value(cell: str) -> float | None:
-    if (value := number(cell.replace(",", "."))) is None and (grouped := _GROUPED.fullmatch(cell)):
-        return number(cell.replace(grouped[1], "").replace(",", "."))
-    return value
-
-
-def _separator(lines: list[str], name: str) -> str | None:
-    """The one that makes the most and purest rows of numbers. A comma, maybe a decimal mark, comes last."""
-
-    def score(separator: str | None) -> tuple[int, int]:
-        rows = [[_value(cell) for cell in _cells(line, separator)] for line in sample]
-        words = [row.count(None) for row in rows if len(row) - row.count(None) >= 2]
-        return len(words), -sum(words)
-
-    sample = [line for line in lines[:: 1 + len(lines) // 200] if line]
-    best = max(_SEPARATORS, key=score)
-    if not score(best)[0]:
-        raise InputError(
-            f"{name} is not a density file: it is no Molden, fchk, wfn, wfx, mwfn, mkl, PySCF chk, cube "
-            "or Slater file, and has no two columns of numbers."
-        )
-    return best
-
-
 def _plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).lower()
     return text.replace("\u03c1", "rho").replace("\u03c0", "pi")
@@ -80,7 +112,11 @@ def _names(header: list[str], separator: str | None, width: int) -> list[str]:
     for line in reversed(header[-3:]):
         line = _plain(line).lstrip("#!%@/ ")
         glued = re.sub(r"\s+(?=[(\[])", "", line)  # "r (bohr)" is one name
-        for names in (_cells(line, separator), _cells(glued, None), re.split(r"\s{2,}|,", line.strip())):
+        for names in (
+            split_cells(line, separator),
+            split_cells(glued, None),
+            re.split(r"\s{2,}|,", line.strip()),
+        ):
             if (
                 len(names) == width
                 and "=" not in names
@@ -92,7 +128,7 @@ def _names(header: list[str], separator: str | None, width: int) -> list[str]:
 
 def _with_units(names: list[str], line: str, separator: str | None) -> list[str]:
     """Origin and spreadsheets put the units in a row of their own, below the names."""
-    cells = _cells(_plain(line).lstrip("#!%@/ "), separator)
+    cells = split_cells(_plain(line).lstrip("#!%@/ "), separator)
     if len(cells) != len(names) or not any(names) or any(map(label_unit, names)):
         return names
     return [f"{name} ({cell})" if label_unit(f"({cell})") else name for name, cell in zip(names, cells)]
@@ -186,11 +222,11 @@ def parse_sheet(text: str, name: str) -> Sheet:
         raise InputError(f"{name} is above the limit for a table, {limits.TABLE_ROWS:,} rows.")
     lines = text.replace("\u00a0", " ").replace("\u202f", " ").replace("\u200b", "").split("\n")
     bare = [_COMMENT.split(line, maxsplit=1)[0].rstrip() for line in lines]
-    separator = _separator(bare, name)
+    separator = find_separator(bare, name)
     rows: dict[int, Row] = {}
     for k, line in enumerate(bare):
-        if cells := _cells(line, separator):
-            rows[k] = [_value(cell) for cell in cells]
+        if cells := split_cells(line, separator):
+            rows[k] = [cell_value(cell) for cell in cells]
     kept, width, dropped = body(rows, bare, lambda end, width: any(_names(lines[:end], separator, width)))
     table = np.array([rows[k] if len(rows[k]) == width else [None] * width for k in kept], dtype=float)
     header = [line for line in lines[: kept[0]] if line.strip(" \t,;|-=")]

@@ -1,11 +1,14 @@
-"""Which lines of a text are the rows of its table. A faulty row counts as one, so that it can be named."""
+"""The cells and rows of a text table. A faulty row counts as one, so that it can be named."""
 
+import csv
 import re
 from collections.abc import Callable
 
 import numpy as np
 
 from sce_torch.arrays import Array
+from sce_torch.errors import InputError
+from sce_torch.formats.numbers import number
 
 Row = list[float | None]  # None: a cell that holds no number
 
@@ -13,6 +16,45 @@ FEWEST_ROWS = 4  # that can show an order
 ASIDE_SHARE = 0.25  # a block of numbers that is longer, beside the table, is a part of it or a second table
 
 _GAP = re.compile(r"(?i) *(?:[+-]?(?:nan|inf|infinity)\b|n/a|#|[,;]\s*[0-9])")  # a row without its coordinate
+_SEPARATORS = (";", "\t", "|", None, ",")  # None: any white space
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([.,' ])[0-9]{3})(?:\1[0-9]{3})*(?!\1)[.,][0-9]+")
+
+
+def split_cells(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        cells = line.split()
+    elif '"' in line and len(line) < 10_000:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def cell_value(cell: str) -> float | None:
+    if (value := number(cell.replace(",", "."))) is None and (grouped := _GROUPED.fullmatch(cell)):
+        return number(cell.replace(grouped[1], "").replace(",", "."))
+    return value
+
+
+def find_separator(lines: list[str], name: str) -> str | None:
+    """The one that makes the most and purest rows of numbers. A comma, maybe a decimal mark, comes last."""
+
+    def score(separator: str | None) -> tuple[int, int]:
+        rows = [[cell_value(cell) for cell in split_cells(line, separator)] for line in sample]
+        words = [row.count(None) for row in rows if len(row) - row.count(None) >= 2]
+        return len(words), -sum(words)
+
+    sample = [line for line in lines[:: 1 + len(lines) // 200] if line]
+    best = max(_SEPARATORS, key=score)
+    if not score(best)[0]:
+        raise InputError(
+            f"{name} is not a density file: it is no Molden, fchk, wfn, wfx, mwfn, mkl, PySCF chk, cube "
+            "or Slater file, and has no two columns of numbers."
+        )
+    return best
 
 
 def counts_rows(column: Array) -> bool:

@@ -10,11 +10,20 @@ import numpy as np
 from sce_torch import limits
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError
-from sce_torch.formats import extended_xyz
-from sce_torch.formats.extended_xyz import Columns
+from sce_torch.formats.cell import lattice_vectors
 from sce_torch.formats.numbers import LENGTHS, number
 from sce_torch.formats.text import read_text
-from sce_torch.formats.xyz_comment import Stated, geometry_lines, hint, is_pair, length_unit, statements
+from sce_torch.formats.xyz_comment import (
+    Columns,
+    Stated,
+    comment_entry,
+    declared_columns,
+    geometry_lines,
+    hint,
+    is_pair,
+    length_unit,
+    statements,
+)
 
 LONGEST_COMMENT = 10_000  # characters that are searched
 
@@ -30,6 +39,8 @@ _COUNT = re.compile(r"(?i)\s*([0-9]{1,9})[\s,;]*(atoms?|bohr|au|ang|angstroms?)?
 _VECTOR = re.compile(r"(?i)\s*(?:tv|vec(?:tor)?[1-3]|lattice_vector)\s")  # Gaussian, ASE, Open Babel, aims
 
 Line = tuple[str, str]  # where it stands, and its text
+_ITEM = re.compile(r"[^\s,\[\]]+")
+_FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
 
 @dataclass(frozen=True)
@@ -188,6 +199,25 @@ def _summed(lines: list[Line], columns: Columns) -> list[Stated]:
     return stated
 
 
+def _lattice(comment: str, listed: list[float], length: float, name: str) -> Array | None:
+    """The periodic vectors (k, 3) in bohr, of `Lattice` or else those `listed` below the atoms.
+
+    `length` is the file's unit in bohr.
+    """
+    values = np.array(listed)
+    if (entry := comment_entry(comment, "lattice")) is not None:
+        values = np.array([number(word) for word in _ITEM.findall(entry)], dtype=float)
+        values = np.diag(values).ravel() if len(values) == 3 else values
+        if len(values) != 9:
+            raise InputError(f"The Lattice of {name} must be the nine numbers of a periodic cell, in quotes.")
+    if len(values) == 9 and (entry := comment_entry(comment, "pbc")) is not None:
+        flags = [_FLAGS.get(word.lower()) for word in _ITEM.findall(entry)]
+        if None in flags or len(flags) not in (1, 3):
+            raise InputError(f'The pbc of {name} must be three flags, such as "T T F".')
+        values = (values.reshape(3, 3) * np.array(flags)[:, None]).ravel()
+    return lattice_vectors(values * length, name)
+
+
 def read_xyz(path: Path, unit: str | None = None) -> Geometry:
     """One molecule, in `unit`, else in the file's, else in angstrom. Count and comment may be left out."""
     texts = read_text(path, limits.XYZ_BYTES).split("\n")
@@ -214,17 +244,18 @@ def read_xyz(path: Path, unit: str | None = None) -> Geometry:
     _refuse_other_notations(atoms)
     if len(atoms) < count:
         raise InputError(f"{path} announces {count} atoms, but {len(atoms)} follow its comment line.")
-    declared = extended_xyz.columns(comment, str(path))
+    declared = declared_columns(comment, str(path))
     columns = declared or _undeclared_columns([_words(text) for _, text in atoms], str(path))
     stated_unit = length_unit(comment) or (length_unit(f"unit={header[2]}") if header else None)
     unit = unit or stated_unit or "angstrom"
     geometry = _geometry(atoms, columns, unit, str(path))
     stated += _below_the_atoms(lines[count:], count, path) + _summed(atoms, columns)
-    lattice = extended_xyz.lattice(comment, [x for row in vectors for x in row], LENGTHS[unit], str(path))
+    lattice = _lattice(comment, [x for row in vectors for x in row], LENGTHS[unit], str(path))
     remarks = []
     if not declared and columns.x == 2:
         remarks.append(f"The second column of {path} is taken as the nuclear charge, and the third as x.")
-    if lattice is None and not extended_xyz.knows_cell(comment) and (word := hint(comment, "cell")):
+    knows_cell = any(comment_entry(comment, key) is not None for key in ("lattice", "pbc"))
+    if lattice is None and not knows_cell and (word := hint(comment, "cell")):
         remarks.append(f"The comment of {path} says {word!r}, but no cell is read: the atoms stand alone.")
     return replace(
         geometry,

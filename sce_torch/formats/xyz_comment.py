@@ -1,8 +1,10 @@
-"""What the free text of an XYZ file says of its molecule. No standard fixes the spellings."""
+"""What the comment line of an XYZ file says: in free text, which no standard fixes, or by extended keys."""
 
 import re
 from fractions import Fraction
 from typing import NamedTuple
+
+from sce_torch.errors import InputError
 
 LARGEST_MULTIPLICITY = 20  # a larger bare number counts frames or steps
 
@@ -31,6 +33,9 @@ _HINTS = {  # words that nothing above has read
     "spin": rf"(?i)\b(?:multiplicity|magmom|high[ -]spin|{'|'.join(_MULTIPLETS[2:])})\b|\s0[ ,]+[3-9]\s*$",
     "cell": r"(?i)\b(?:cell|lattice|pbc|box|periodic)\b",
 }
+_ELEMENT = ("species", "element", "elements", "symbol", "symbols", "z", "numbers", "atomic_numbers")
+_POSITION = ("pos", "positions", "position", "coords", "coordinates")
+_TOTALS = {"initial_charges": "charge", "initial_magmoms": "unpaired"}
 
 
 class Stated(NamedTuple):
@@ -118,3 +123,40 @@ def hint(text: str, subject: str) -> str | None:
     """Words that seem to tell of the charge, the spin or a cell."""
     match = re.search(_HINTS[subject], re.sub(r"(?i)properties\s*=\s*\S+", "", text))
     return match[0].strip() if match else None
+
+
+class Columns(NamedTuple):
+    """Counted from 0."""
+
+    element: int = 0
+    x: int = 1
+    width: int | None = None  # None: any columns may follow z
+    totals: tuple[tuple[str, str, int], ...] = ()  # what a column adds up to, its name, and its place
+
+
+def comment_entry(comment: str, key: str) -> str | None:
+    """A value, bare or in quotes, braces or brackets."""
+    value = r"""("[^"]*"|'[^']*'|\{[^}]*\}|\[[^=]*\]|\S+)"""
+    match = re.search(rf"""(?i)(?<![^\s,;#])"?{key}"?\s*=\s*{value}""", comment)
+    return match[1].strip("\"'{},;") if match else None
+
+
+def declared_columns(comment: str, name: str) -> Columns | None:
+    """Those that `Properties` declares, if the comment has that key."""
+    declared = comment_entry(comment, "properties")
+    if declared is None or ":" not in declared:
+        return None
+    if not re.fullmatch(r"(?i)(?:[^:]+:[SRIL]:[0-9]{1,4}:)+", declared.rstrip(":") + ":"):
+        raise InputError(f"The Properties of {name} must be triples such as species:S:1:pos:R:3.")
+    parts = declared.lower().split(":")
+    first: dict[tuple[str, int], int] = {}
+    width = 0
+    for label, size in zip(parts[::3], map(int, parts[2::3])):
+        first[label, size] = width
+        width += size
+    element = next((first[label, 1] for label in _ELEMENT if (label, 1) in first), None)
+    x = next((first[label, 3] for label in _POSITION if (label, 3) in first), None)
+    if element is None or x is None:
+        raise InputError(f"The Properties of {name} must declare the columns species:S:1 and pos:R:3.")
+    totals = tuple((key, label, first[label, 1]) for label, key in _TOTALS.items() if (label, 1) in first)
+    return Columns(element, x, width, totals)

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from sce_torch.arrays import Array, Indices
+from sce_torch.densities.sampling import calibrate, stratify
 from sce_torch.densities.spatial import Spatial
-from sce_torch.densities.stratify import calibrate, stratify
 from sce_torch.densities.symmetry import Symmetry, find_symmetry, principal_axes
 from sce_torch.geometry.base import SAME_PLACE, Problem, shaken
 from sce_torch.geometry.section import CrossSection, through_centres

@@ -14,8 +14,8 @@ from torch import nn
 from sce_torch import limits
 from sce_torch.config.loading import validate
 from sce_torch.config.schema import Config
+from sce_torch.densities import DENSITIES
 from sce_torch.densities.base import Density
-from sce_torch.densities.kinds import DENSITIES
 from sce_torch.densities.profile import Profile
 from sce_torch.densities.symmetry import Symmetry
 from sce_torch.errors import InputError, shown

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 from sce_torch import InputError
-from sce_torch.densities.files import inspect_file, read
+from sce_torch.densities.files.reader import inspect_file, read
 from sce_torch.errors import DensityWarning
 from sce_torch.formats.numbers import BOHR
 

@@ -3,7 +3,7 @@ import pytest
 
 from sce_torch import InputError
 from sce_torch.config.densities import PyscfConfig
-from sce_torch.densities.orbitals import Orbitals
+from sce_torch.densities.orbitals.density import Orbitals
 from sce_torch.densities.orbitals.molecule import build_mol, pyscf_density
 from sce_torch.densities.orbitals.pyscf_objects import from_pyscf
 from sce_torch.errors import DensityWarning

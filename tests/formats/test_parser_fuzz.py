@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sce_torch import InputError
-from sce_torch.densities.files import read
+from sce_torch.densities.files.reader import read
 from sce_torch.formats.cube import write_cube
 from sce_torch.formats.xyz import read_xyz
 

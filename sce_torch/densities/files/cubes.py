@@ -5,7 +5,7 @@ import numpy as np
 from sce_torch.arrays import Array
 from sce_torch.densities.base import RESCALE_LIMIT, STATE_COUNT, VALENCE_ONLY, is_whole, settled_count, warn
 from sce_torch.densities.files.periodic import one_molecule, profiles, wraps
-from sce_torch.densities.voxels.density import Voxels, check_grid
+from sce_torch.densities.voxels import Voxels, check_grid
 from sce_torch.errors import InputError
 from sce_torch.formats.cube import Cube
 from sce_torch.formats.numbers import LENGTHS

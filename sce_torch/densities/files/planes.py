@@ -10,8 +10,7 @@ from sce_torch.densities.files.tables import warn_of_reading
 from sce_torch.densities.plane_grid import plane
 from sce_torch.errors import InputError
 from sce_torch.formats.numbers import LENGTHS
-from sce_torch.formats.table import Sheet
-from sce_torch.formats.table_units import TABLE_LENGTHS
+from sce_torch.formats.table import TABLE_LENGTHS, Sheet
 
 SAME_LINE = 1e-7  # of the grid's extent: coordinates that differ by less are one, rounded differently
 FEWEST_LINES = 4

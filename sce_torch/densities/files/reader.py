@@ -14,8 +14,7 @@ from sce_torch.densities.averaging import spherical_average
 from sce_torch.densities.base import Density
 from sce_torch.densities.files.cubes import cube_density
 from sce_torch.densities.files.planes import plane_columns, plane_density
-from sce_torch.densities.files.slater import slater_density
-from sce_torch.densities.files.tables import table_density
+from sce_torch.densities.files.tables import slater_density, table_density
 from sce_torch.densities.orbitals.checks import orbital_density
 from sce_torch.errors import DensityWarning, InputError, shown
 from sce_torch.formats.aim import parse_wfn, parse_wfx

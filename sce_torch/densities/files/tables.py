@@ -12,11 +12,11 @@ from sce_torch.arrays import Array
 from sce_torch.config.densities import FileConfig
 from sce_torch.densities.base import RESCALE_LIMIT, Density, is_absurd, is_whole, warn
 from sce_torch.densities.splines import checked_table, refined
-from sce_torch.densities.tables import Line, circular, line, radial, radial_table
+from sce_torch.densities.tables import Line, OrbitalTable, Radial, circular, line, radial, radial_table
 from sce_torch.errors import InputError
 from sce_torch.formats.numbers import LENGTHS
-from sce_torch.formats.table import Sheet, Table
-from sce_torch.formats.table_units import TABLE_LENGTHS
+from sce_torch.formats.slater import SlaterOrbital
+from sce_torch.formats.table import TABLE_LENGTHS, Sheet, Table
 
 ROUGH_COUNT = 0.2  # a reading this near to a stated count is the one meant; the others are tenfold off
 ZERO_AT_ORIGIN = 1e-6  # of its peak, that 4 pi r^2 rho may be at r = 0 through rounding
@@ -31,6 +31,10 @@ _MEANINGS = {
 }
 _DIMENSIONS = {"radial": 3, "shell": 3, "line": 1, "circular": 2}
 _BUILDERS: dict[int, Callable[..., Density]] = {1: line, 2: circular, 3: radial}
+ROWS = 6001
+# over the largest and the least exponent: even rows within, and the table's end
+INNER = 1e-3
+OUTER = 30.0
 
 
 def _in_bohr(table: Table, meaning: str, unit: str | None) -> tuple[Array, Array]:
@@ -175,3 +179,24 @@ def table_density(sheet: Sheet, config: FileConfig) -> tuple[Density, str]:
         f"{len(table.values)} rows, with lengths in {config.unit or table.unit or 'bohr'}: the coordinate in "
         f"column {pair[0] + 1}, and {_MEANINGS[meaning]} in column {pair[1] + 1}."
     )
+
+
+def slater_density(orbitals: list[SlaterOrbital], electrons: float | None) -> Radial:
+    """An open shell is averaged over directions, and its spins are parallel, by Hund's rule."""
+    exponents = np.concatenate([orbital.exponents for orbital in orbitals])
+    inner = INNER / exponents.max()
+    outer = OUTER / exponents.min()
+    r = inner * np.sinh(np.linspace(0, math.asinh(outer / inner), ROWS))
+    at = np.maximum(r, 1e-9 * inner)
+    (rho, tau, spin) = np.zeros((3, ROWS))
+    for orbital in orbitals:
+        (value, slope) = orbital.radial(at)
+        k = orbital.momentum
+        count = orbital.occupation
+        rho += count * value**2 / (4 * math.pi)
+        tau += count * (slope**2 + k * (k + 1) * (value / at) ** 2) / (8 * math.pi)
+        spin += min(count, 4 * k + 2 - count) * value**2 / (4 * math.pi)
+    density = radial(r, rho, electrons=electrons)
+    if is_whole(density.electrons_found, density.electrons):  # else they are not its orbitals
+        density._orbitals = OrbitalTable.of(r, rho, tau, spin)
+    return density

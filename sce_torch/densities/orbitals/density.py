@@ -8,10 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from sce_torch.arrays import Array, as_array
-from sce_torch.densities.base import settled_count
-from sce_torch.densities.becke import becke_grid
-from sce_torch.densities.kinetic import Local
-from sce_torch.densities.rules import cached_rule
+from sce_torch.densities.base import Local, settled_count
+from sce_torch.densities.rules import becke_grid, cached_rule
 from sce_torch.densities.spatial import Spatial
 from sce_torch.errors import DensityWarning, InputError
 from sce_torch.formats.basis import Basis

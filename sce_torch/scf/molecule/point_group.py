@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from sce_torch.arrays import Array
-from sce_torch.densities.becke import sphere
+from sce_torch.densities.rules import sphere
 from sce_torch.densities.symmetry import Symmetry
 
 INVARIANCE = 1e-6  # the most by which averaging may change the overlap or the core Hamiltonian

@@ -7,9 +7,9 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError
+from sce_torch.formats.basis import CARTESIAN_LABELS, Shell, pure_labels
 from sce_torch.formats.cell import lattice_vectors
 from sce_torch.formats.numbers import LENGTHS, number, numbers
-from sce_torch.formats.shells import CARTESIAN_LABELS, Shell, pure_labels
 from sce_torch.formats.xyz import atomic_number
 
 _LETTERS = "spdfgh"

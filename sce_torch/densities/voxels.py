@@ -11,10 +11,9 @@ from scipy.spatial.distance import cdist
 from sce_torch import limits
 from sce_torch.arrays import Array, as_array
 from sce_torch.densities.base import settled_count
+from sce_torch.densities.lattice import MARGIN, Poisson, SquaredSpline
 from sce_torch.densities.rules import cached_rule
 from sce_torch.densities.spatial import Spatial
-from sce_torch.densities.voxels.lattice import MARGIN, SquaredSpline
-from sce_torch.densities.voxels.poisson import Poisson
 from sce_torch.errors import DensityWarning, InputError
 
 RULE_POINTS = 100_000  # of the training rule: as many as a small molecule's Becke grid
