@@ -18,7 +18,7 @@ from benchmarks.systems import config_of, problem_of
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.profile import ProfileProblem
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.interactions import Wire
 from sce_torch.kernels.tree import kd_order
 
@@ -28,9 +28,11 @@ def cells_of(problem: Problem, count: int, fold: bool = False) -> Array:
     if isinstance(problem, ProfileProblem):
         x = problem.density.quantile((np.arange(64 * count) + 0.5) / (64 * count))
         return problem.coordinate(x).reshape(count, 64).mean(1)[:, None]
-    assert isinstance(problem, SpaceProblem)
+    assert isinstance(problem, SampledProblem)
     if not fold:
-        problem = SpaceProblem(problem.density, problem.interaction, type(problem.symmetry)(np.eye(3)[None]))
+        problem = SampledProblem(
+            problem.density, problem.interaction, type(problem.symmetry)(np.eye(3)[None])
+        )
     points = problem.even_sample(max(32 * count, 2**14), np.random.default_rng(0))
     order, _ = kd_order(points, len(points) // count, 0.5, True)
     return points[order].reshape(count, -1, 3).mean(1)

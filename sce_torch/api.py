@@ -14,6 +14,7 @@ from sce_torch.config.loading import validate
 from sce_torch.config.schema import Settings
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.interactions import Interaction
 from sce_torch.result import Result, summarise
 from sce_torch.solver.loop import Solver
@@ -129,8 +130,8 @@ def comotion_energy(density: Density, *, interaction: Interaction | None = None)
         InputError: If the density is of another kind.
     """
     problem = build_problem(density, validate(checked_arguments(density, interaction, {}), Settings))
-    if problem.profile is None:
+    if not isinstance(problem, ProfileProblem):
         raise InputError(
             "Co-motion functions in closed form need a spherical or circular density, or a line."
         )
-    return comotion_plan(problem.profile, np.random.default_rng(0)).cost / problem.hartree
+    return comotion_plan(problem, np.random.default_rng(0)).cost / problem.hartree

@@ -136,7 +136,7 @@ def test_sixteen_times_the_restarts_move_lower_by_under_a_tenth_of_the_width(nam
     problem = solution.problem
     potential = solution.potential
     size = solution.problem.tuning.splined_final
-    depth = Depth(size.least_nodes, 16 * size.restarts, np.inf)
+    depth = Depth(size.nodes, 16 * size.restarts, np.inf)
     deep = audit(
         problem, potential, build_adversary("auto", problem, potential), solution.pool, depth, Ranks(), (1,)
     )

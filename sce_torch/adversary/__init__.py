@@ -6,12 +6,13 @@ import torch
 from sce_torch.adversary import compiled
 from sce_torch.adversary.base import Adversary, Effort
 from sce_torch.adversary.batched import Batched
-from sce_torch.adversary.mixed import Mixed
+from sce_torch.adversary.fractional import Mixed
 from sce_torch.adversary.reference import Reference
 from sce_torch.adversary.table import REACH, Tabulator
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.interactions.numerics import compiled_pair, outlasts_coulomb
 from sce_torch.kernels.forms import ABSENT, Network
 from sce_torch.potentials.base import Potential
@@ -28,7 +29,11 @@ def tabulator_for(
     None unless the adversary would otherwise evaluate a network.
     """
     # A table is flat far out, and a taper that grows there would make a well of that.
-    if problem.profile or kind not in COMPILED or outlasts_coulomb(problem.interaction, REACH):
+    if (
+        isinstance(problem, ProfileProblem)
+        or kind not in COMPILED
+        or outlasts_coulomb(problem.interaction, REACH)
+    ):
         return None
     field = potential.bare.compiled(problem)
     return (
@@ -63,7 +68,7 @@ def relax_angles(problem: Problem, starts: Array, effort: Effort) -> tuple[Array
     interaction = problem.interaction
     x = np.full_like(starts, ABSENT)
     values = np.zeros(len(starts))
-    for rows, group in problem.count.groups(starts):
+    for rows, group, _ in problem.count.groups(starts):
         if group.shape[1] > 1 and compiled_pair(interaction) is not None:
             group, values[rows] = compiled.relax_angles(interaction, group, effort)
         elif group.shape[1] > 1:

@@ -1,12 +1,13 @@
-"""The inner minimiser's interface."""
+"""The inner minimiser's interface, and what it minimises."""
 
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
 from sce_torch.interactions import Interaction, repulsion
-from sce_torch.potentials.base import Potential, electron_sum
+from sce_torch.potentials.base import Potential, electron_sum, to_numpy
 
 
 class Effort(NamedTuple):
@@ -36,10 +37,22 @@ class Adversary(Protocol):
 
 
 def slack(interaction: Interaction, potential: Potential, x: Tensor) -> Tensor:
-    """c(x) - sum_i v(r_i) in full precision: (..., N, dim) -> (...)."""
+    """c(x) - sum_i v(r_i), differentiable: (..., N, dim) -> (...)."""
     return repulsion(interaction, x) - electron_sum(potential, x)
 
 
 def level(problem: Problem, potential: Potential, x: Tensor) -> Tensor:
     """What a node minimises: the slack, weighted and priced if the count is fractional."""
     return problem.count.level(slack(problem.interaction, potential, x), x, potential.prices.sum())
+
+
+def exact_slack(problem: Problem, potential: Potential, x: Array) -> Array:
+    """`slack` for many configurations (M, N, dim), in full precision and with no gradient."""
+    y = problem.tensor(x)
+    v = potential.values(y.flatten(0, 1)).view(x.shape[:2])
+    return to_numpy(repulsion(problem.interaction, y) - v.sum(1))
+
+
+def exact_level(problem: Problem, potential: Potential, x: Array) -> Array:
+    """The same for `level`."""
+    return problem.count.level(exact_slack(problem, potential, x), x, float(potential.prices.sum()))

@@ -3,7 +3,8 @@
 import numpy as np
 
 from sce_torch.adversary.base import POLISH, SEARCH, Adversary, Effort
-from sce_torch.adversary.starts import Pool, explore, recounted
+from sce_torch.adversary.fractional import recounted
+from sce_torch.adversary.starts import Pool, explore
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
 

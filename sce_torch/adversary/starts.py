@@ -1,17 +1,13 @@
 """Starting configurations for the adversary."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.spatial import KDTree
 
+from sce_torch.adversary.fractional import recounted
 from sce_torch.arrays import Array, Indices
-from sce_torch.geometry.base import Problem, directions, shaken
-from sce_torch.kernels.forms import ABSENT
-
-# The chance of each kind of new start. Borrowing finds most, and the rest keep the search from settling.
-MOVES = {"borrow": 0.42, "scatter": 0.15, "redraw": 0.13, "escape": 0.05, "shake": 0.13, "rearrange": 0.12}
-ESCAPE = 300.0  # an escaped electron starts from 2 mean radii out to this many times as far
-RECOUNT = 1 / 3  # the chance that a start takes the other count, if the count is fractional
-NUDGE = 1e-4  # moves a start off any symmetric saddle
+from sce_torch.geometry.base import Problem, Shake, directions
 
 
 class Pool:
@@ -20,7 +16,7 @@ class Pool:
     def __init__(self, problem: Problem, x: Array) -> None:
         self.symmetry = problem.symmetry
         self.x = x
-        self._present = np.flatnonzero(~problem.count.absent(x))
+        self._present = problem.count.present(x)
         points = self.symmetry.chart(self.symmetry.fold(x.reshape(-1, problem.dim)[self._present]))
         self._tree = KDTree(points, balanced_tree=False, compact_nodes=False) if points.shape[1] > 1 else None
         if self._tree is None:
@@ -51,35 +47,39 @@ class Pool:
         return x
 
 
-def recounted(problem: Problem, x: Array, rng: np.random.Generator, chance: float = RECOUNT) -> Array:
-    """Some configurations get their absent electron back, or lose one: any, or the outermost."""
-    if not problem.count.vacancy or problem.electrons == 1:
-        return x
-    x, absent, chosen = x.copy(), problem.count.absent(x), rng.random(len(x)) < chance
-    filled = absent & chosen[:, None]
-    rows = np.flatnonzero(chosen & ~absent.any(1))
-    x[filled] = problem.draw(int(filled.sum()), rng) * rng.uniform(1, 3, (filled.sum(), 1))
-    outermost = 1 + np.linalg.norm(x[rows, 1:], axis=-1).argmax(1)
-    x[rows, np.where(rng.random(len(rows)) < 0.5, outermost, rng.integers(1, x.shape[1], len(rows)))] = ABSENT
-    return x
+@dataclass(frozen=True)
+class Moves:
+    """The ways to a new start. Borrowing finds most, and the others keep the search from settling.
+
+    Attributes:
+        chances: Of borrowing, scattering all electrons, redrawing one, letting one escape, shaking,
+            and the geometry's own rearrangement.
+        escape: An escaped electron starts from 2 mean radii out to this many times as far, in v's tail.
+        nudge: It moves a start off any symmetric saddle.
+    """
+
+    chances: tuple[float, ...] = (0.42, 0.15, 0.13, 0.05, 0.13, 0.12)
+    escape: float = 300.0
+    nudge: float = 1e-4
 
 
 def explore(problem: Problem, best: Array, pool: Pool, rng: np.random.Generator) -> Array:
     """One new start for each configuration, with the same electron 0."""
+    moves = Moves()
     count, n, dim = best.shape
     x = best.copy()
     nodes = best[:, 0]
-    move = rng.choice(len(MOVES), count, p=list(MOVES.values()))
-    borrowed, scattered, redrawn, escaped, moved, turned = (np.flatnonzero(move == k) for k in range(6))
+    move = rng.choice(6, count, p=moves.chances)
+    borrowed, scattered, redrawn, escaped, shaken, turned = (np.flatnonzero(move == k) for k in range(6))
     x[borrowed] = pool.borrow(nodes[borrowed], rng)
     x[scattered] = problem.scatter(nodes[scattered], rng)
     x[redrawn, rng.integers(1, n, len(redrawn))] = problem.draw(len(redrawn), rng)
     # v vanishes far away, so an electron may do better outside the density.
-    far = directions((len(escaped),), dim, rng) * 2 * ESCAPE ** rng.random((len(escaped), 1)) ** 2
+    far = directions((len(escaped),), dim, rng) * 2 * moves.escape ** rng.random((len(escaped), 1)) ** 2
     x[escaped, rng.integers(1, n, len(escaped))] = far
     x[turned] = problem.rearranged(best[turned], rng)
-    x[moved] = shaken(best[moved], rng)
+    x[shaken] = Shake().anywhere(best[shaken], rng)
     x = recounted(problem, x, rng)
-    x += NUDGE * rng.standard_normal(x.shape)
+    x += moves.nudge * rng.standard_normal(x.shape)
     x[:, 0] = nodes
     return x

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from sce_torch.adversary import build_adversary, tabulator_for
 from sce_torch.adversary.base import Adversary
-from sce_torch.adversary.pairs import set_best_price
+from sce_torch.adversary.fractional import set_best_price
 from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import distances_from_node, gram, softness
 from sce_torch.geometry.base import Problem
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.potentials.base import CHUNK, Potential, average
 from sce_torch.ranks import Ranks
 
@@ -67,8 +68,8 @@ class Cycle:
 
     def settle_price(self) -> None:
         """Where pairs are few, give the potential a price that is good on any nodes."""
-        if self.problem.profile and self.problem.pairing < 1:
-            set_best_price(self.problem.profile, self.potential, PRICE_MARGIN * self.precision)
+        if isinstance(self.problem, ProfileProblem) and self.problem.pairing < 1:
+            set_best_price(self.problem, self.potential, PRICE_MARGIN * self.precision)
 
     def adversary(self) -> Adversary:
         return build_adversary(self.adversary_kind, self.problem, self.potential, self._tabulator)

@@ -13,12 +13,13 @@ from torch import Tensor
 
 from sce_torch.adversary.base import TRAIN
 from sce_torch.adversary.base import level as level_of
-from sce_torch.adversary.pairs import scanned_pairs
+from sce_torch.adversary.fractional import scanned_pairs
 from sce_torch.adversary.starts import Pool, explore
 from sce_torch.arrays import Array
 from sce_torch.ascent.base import FAR_KNEE, FAR_WEIGHT, Cycle, Step, found_lower
 from sce_torch.ascent.curvature import gram, response
 from sce_torch.config.schema import BundleConfig
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.interactions import repulsion
 from sce_torch.kernels.forms import ABSENT
 
@@ -75,8 +76,10 @@ class Bundle:
         self.rows = torch.arange(len(nodes), device=self.weights.device)
         pool = Pool(self.problem, cycle.pool)
         starts = [pool.borrow(nodes, cycle.rng, reach) for reach in FIRST_REACHES]
-        if self.problem.profile and self.problem.pairing < 1:  # a cut of each count at every node
-            starts[1] = scanned_pairs(self.problem.profile, self.potential, nodes)[0]
+        if (
+            isinstance(self.problem, ProfileProblem) and self.problem.pairing < 1
+        ):  # a cut of each count at every node
+            starts[1] = scanned_pairs(self.problem, self.potential, nodes)[0]
             starts[2][:, 1] = ABSENT
         self.x, _ = self._relax(starts)  # (M, K, N, dim)
         self.basis = cycle.whitening(self.x[:, 0], self.weights, WHITENING_FLOOR)
@@ -138,7 +141,7 @@ class Bundle:
         best = self.x[rows, self.level[rows].argmin(1)]
         basis = self.basis[: len(self.potential.head)]
         total = self.basis.new_zeros(2 * [self.basis.shape[1]])
-        for own, x in self.problem.count.groups(best):
+        for own, x, _ in self.problem.count.groups(best):
             if x.shape[1] > 1:
                 total += response(self.problem.interaction, self.potential, x, weights[own], basis)
         return self.ranks.sum(total)

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from sce_torch.arrays import Array
 from sce_torch.densities.symmetry import Symmetry
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.interactions import Coulomb, Interaction
 from sce_torch.interactions.numerics import pair_energy
 from sce_torch.kernels import swaps
@@ -60,12 +60,12 @@ def worth(symmetry: Symmetry, count: float) -> float:
     return count if symmetry.axis is None and symmetry.operations.shape[-1] == 3 else AXIAL_WORTH * count**1.5
 
 
-def spacing_of(problem: SpaceProblem, count: float) -> float:
+def spacing_of(problem: SampledProblem, count: float) -> float:
     """The squared spacing of a plan's points, up to a factor: what its excess is proportional to."""
     return worth(problem.symmetry, count) ** (-2 / 3)
 
 
-def first_count(problem: SpaceProblem) -> int:
+def first_count(problem: SampledProblem) -> int:
     """The configurations of the least plan that is reported."""
     count = FIRST_POINTS / problem.electrons / math.sqrt(len(problem.symmetry.operations))
     return int(max(count if problem.symmetry.axis is None else count / 2, FEWEST_CONFIGURATIONS))
@@ -101,7 +101,7 @@ def _offered_operations(symmetry: Symmetry, rng: np.random.Generator) -> Any:
     return packed
 
 
-def deal_of(problem: SpaceProblem, x: Array, points: Array, slot: Any, strides: Any) -> swaps.Deal:
+def deal_of(problem: SampledProblem, x: Array, points: Array, slot: Any, strides: Any) -> swaps.Deal:
     """For the kernels: a plan x (K, N, dim), whose electron `slot[p]` holds the folded `points[p]`."""
     symmetry = problem.symmetry
     flat = x.reshape(-1, problem.dim)
@@ -122,12 +122,11 @@ def random_order(chart: Array, rng: np.random.Generator) -> Any:
     return kd_order(chart @ turn, LANES, rng.uniform(0.35, 0.5), True, LANES)[0].astype(np.int32)
 
 
-def _dealt(problem: SpaceProblem, count: int, rng: np.random.Generator) -> Array:
+def _dealt(problem: SampledProblem, count: int, rng: np.random.Generator) -> Array:
     """A fresh sample, dealt so that each configuration has one electron in each of N compact cells."""
     n = problem.electrons
     symmetry = problem.symmetry
-    # Rounded at random, so that the sample's density is rho on average.
-    absent = int(count * problem.count.vacancy + rng.random()) if problem.count.vacancy else 0
+    absent = problem.count.lacking(count, rng)
     points = problem.even_sample(count * n - absent, rng, 2)
     images = symmetry.operations[rng.integers(len(symmetry.operations), size=len(points))]
     if symmetry.axis is not None:
@@ -137,7 +136,7 @@ def _dealt(problem: SpaceProblem, count: int, rng: np.random.Generator) -> Array
     return points[rng.permuted(cells, axis=1).T]
 
 
-def _temperatures(problem: SpaceProblem, count: int) -> Array:
+def _temperatures(problem: SampledProblem, count: int) -> Array:
     """At `SHARES` of the sweeps."""
     valence = problem.hole_energy
     spacing = spacing_of(problem, count)
@@ -146,7 +145,7 @@ def _temperatures(problem: SpaceProblem, count: int) -> Array:
     return np.array([cores * MOLTEN, cores * HOT, cold, min(valence * FROZEN * spacing, cold / 10)])
 
 
-def _sweeps(problem: SpaceProblem, count: int) -> int:
+def _sweeps(problem: SampledProblem, count: int) -> int:
     n = problem.electrons
     gain = worth(problem.symmetry, count) / count
     return int(
@@ -155,7 +154,7 @@ def _sweeps(problem: SpaceProblem, count: int) -> int:
 
 
 def anneal(
-    problem: SpaceProblem, x: Array, sweeps: int, rng: np.random.Generator, seconds: float = math.inf
+    problem: SampledProblem, x: Array, sweeps: int, rng: np.random.Generator, seconds: float = math.inf
 ) -> Array:
     """Configurations x (K, N, dim) after cooling, which goes faster if it would take more than `seconds`.
 
@@ -164,7 +163,7 @@ def anneal(
     symmetry = problem.symmetry
     flat = x.reshape(-1, problem.dim)
 
-    slot = np.flatnonzero(~problem.count.absent(flat)).astype(np.int32)
+    slot = problem.count.present(flat).astype(np.int32)
     points = symmetry.fold(flat[slot])
     deal = deal_of(problem, x, points, slot, np.full(len(slot), 3, np.float32))
     work = swaps.workspace(len(x))
@@ -197,7 +196,7 @@ def anneal(
 
 
 def first_plan(
-    problem: SpaceProblem, count: int, rng: np.random.Generator, seconds: float = math.inf
+    problem: SampledProblem, count: int, rng: np.random.Generator, seconds: float = math.inf
 ) -> Array:
     """`count` configurations on an unbiased sample of rho."""
     return anneal(problem, _dealt(problem, count, rng), _sweeps(problem, count), rng, seconds)

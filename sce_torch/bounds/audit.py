@@ -12,12 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sce_torch.adversary import build_adversary
-from sce_torch.adversary.base import FINISH, Adversary
-from sce_torch.adversary.pairs import set_best_price
+from sce_torch.adversary.base import FINISH, Adversary, exact_level, exact_slack
 from sce_torch.adversary.search import FreeSearch, PinnedSearch, relax
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
-from sce_torch.interactions import repulsion
 from sce_torch.potentials.base import Potential, to_numpy
 from sce_torch.ranks import Ranks
 
@@ -81,30 +79,6 @@ def linear_term(
     rules = ([problem.tensor(part[ranks.share]) for part in problem.quadrature(level)] for level in levels)
     values = [problem.count.mean * ranks.total(float(w @ potential.values(x))) for x, w in rules]
     return values[-1], abs(values[-1] - values[0])
-
-
-def exact_slack(problem: Problem, potential: Potential, x: Array) -> Array:
-    """c - sum v in full precision: (M, N, dim) -> (M,)."""
-    y = problem.tensor(x)
-    return to_numpy(
-        repulsion(problem.interaction, y) - potential.values(y.flatten(0, 1)).view(x.shape[:2]).sum(1)
-    )
-
-
-def exact_level(problem: Problem, potential: Potential, x: Array) -> Array:
-    """What a node minimises, in full precision; for a whole count, the slack itself."""
-    return problem.count.level(exact_slack(problem, potential, x), x, float(potential.prices.sum()))
-
-
-def set_price(problem: Problem, potential: Potential, x: Array) -> None:
-    """That of a vacancy, so that neither count is the cheaper everywhere among the configurations x."""
-    if problem.profile and problem.pairing < 1:
-        set_best_price(problem.profile, potential)
-    elif problem.count.vacancy and problem.electrons > 1:
-        slack = exact_slack(problem, potential, x)
-        short = problem.count.short(x)
-        typical = (float(np.median(slack[rows] if rows.any() else slack)) for rows in (short, ~short))
-        potential.prices.fill_(problem.count.fair_price(*typical))
 
 
 def _table_allowance(problem: Problem, potential: Potential, x: Array, errors: Array, ranks: Ranks) -> float:

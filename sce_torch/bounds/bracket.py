@@ -81,7 +81,7 @@ def moment_bound(problem: Problem) -> float:
     """
     n = problem.electrons
     (points, weights) = problem.quadrature(1)
-    pairs = (n - 1) * (n / 2 - problem.count.vacancy)
+    pairs = problem.count.pairs
     if not (pairs and traits(problem.interaction).convex):
         return 0.0
     square = n * problem.count.mean / pairs * (weights @ (points * points).sum(1))

@@ -30,7 +30,7 @@ def arrange(
     if problem.electrons <= 2:
         return radii[..., None] * problem.on_axis(np.array([1.0, -1.0])[: problem.electrons])
     # Relaxing moves an absent electron to the end, so it starts there.
-    radii = np.take_along_axis(radii, problem.count.absent(radii[..., None]).argsort(1, kind="stable"), 1)
+    radii = problem.count.absent_last(radii[..., None])[..., 0]
     x, value = relax_angles(problem, problem.lay_out(radii, rng), SEARCH)
     for k in range(rounds):
         unit = np.roll(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sce_torch.adversary.base import exact_slack
 from sce_torch.arrays import Array
-from sce_torch.bounds.audit import exact_slack, linear_term
+from sce_torch.bounds.audit import linear_term
 from sce_torch.bounds.estimate import Estimate
 from sce_torch.geometry.base import Problem
 from sce_torch.potentials.base import Potential
@@ -47,11 +48,7 @@ def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electr
     linear, linear_error = linear_term(problem, potential, ranks)
     parts = np.array_split(x, ranks.count)
     slack = np.concatenate(ranks.gather(exact_slack(problem, potential, parts[ranks.index])))
-    short = problem.count.short(x)
-    vacancy = problem.count.vacancy
-    # Each count by its exact share, unless chance decides whether the sample has both: that would bias it.
-    if len(x) * min(vacancy, 1 - vacancy) >= 1 and 0 < short.sum() < len(x):
-        slack -= (slack[short].mean() - slack[~short].mean()) * (short - vacancy)
+    slack = problem.count.balanced(slack, x)
     cost = linear + float(slack.mean())
     error = math.hypot(slack.std() / math.sqrt(len(x)), linear_error) + problem.symmetry.defect * cost
     return Price(cost, error, float(np.ptp(np.quantile(slack, [0.16, 0.84]))) / 2)

@@ -3,18 +3,20 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sce_torch.adversary.starts import recounted
+from sce_torch.adversary.base import exact_slack
+from sce_torch.adversary.fractional import recounted
 from sce_torch.arrays import Array, Mask
 from sce_torch.bounds.annealing import first_count
-from sce_torch.bounds.audit import Audit, exact_slack
+from sce_torch.bounds.audit import Audit
 from sce_torch.bounds.comotion import arrange, comotion_plan
 from sce_torch.bounds.plan import Plan, sampled_plan
 from sce_torch.bounds.weighted import weighted_plan
 from sce_torch.geometry.base import Problem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels.forms import ABSENT
 from sce_torch.potentials.base import Potential
 from sce_torch.ranks import Ranks
@@ -55,7 +57,6 @@ class Evidence(NamedTuple):
 class Planner(ABC):
     problem: Any
     ranks: Ranks
-    sampled: ClassVar[bool] = False  # the plan holds a sample, and the flow improves it in turns of its own
 
     def first_size(self) -> int:
         return 256
@@ -130,8 +131,6 @@ class WeightedPlanner(Planner):
 class SampledPlanner(Planner):
     """Its size is the number of configurations of the finest plan."""
 
-    sampled = True
-
     def first_size(self) -> int:
         return first_count(self.problem)
 
@@ -144,7 +143,7 @@ class SampledPlanner(Planner):
         assert sampled is not None
         plan = sampled
         n = self.problem.electrons
-        present = np.flatnonzero(~self.problem.count.absent(plan))
+        present = self.problem.count.present(plan)
         owner, label = np.divmod(present[rng.permutation(len(present))[:START_POINTS]], n)
         x = plan[owner[:, None], (label[:, None] + np.arange(n)) % n]
         edge = x[np.linalg.norm(x[:, 0], axis=-1).argsort()[-OUTER:]].repeat(OUTER_COPIES, 0)
@@ -167,16 +166,9 @@ class LoneElectronPlanner(Planner):
         return Plan(points[:, None], weights, 0.0, 0.0)
 
 
-PLANNERS: dict[str, type[Planner]] = {
-    "line": WeightedPlanner,
-    "disc": WeightedPlanner,
-    "sphere": WeightedPlanner,
-    "plane": SampledPlanner,
-    "space": SampledPlanner,
-}
-
-
 def planner_for(problem: Problem, ranks: Ranks) -> Planner:
     if problem.comotion_is_optimal:
         return ComotionPlanner(problem, ranks)
-    return (LoneElectronPlanner if problem.electrons == 1 else PLANNERS[problem.kind])(problem, ranks)
+    if problem.electrons == 1:
+        return LoneElectronPlanner(problem, ranks)
+    return (SampledPlanner if isinstance(problem, SampledProblem) else WeightedPlanner)(problem, ranks)

@@ -105,11 +105,9 @@ def _weigh(problem: ProfileProblem, x: Array, slack: Array, bins: int, temperatu
 def _slid(problem: ProfileProblem, x: Array, weights: Array, panels: int, order: int) -> tuple[Array, Array]:
     count = problem.count
     weights = weights + 1e-300
-    for rows, group in count.groups(x):  # each count gets exactly its share
+    for rows, _, share in count.groups(x):  # each count gets exactly its share
         own = weights[rows] * (weights[rows] > KEPT * weights[rows].mean())
-        weights[rows] = (
-            own / own.sum() * (count.vacancy if group.shape[1] < count.slots else 1 - count.vacancy)
-        )
+        weights[rows] = own / own.sum() * share
     x = x[weights > 0]
     weights = weights[weights > 0]
     rows, u, shares = slide(
@@ -126,7 +124,7 @@ def weighted_plan(problem: ProfileProblem, x: Array, slack: Array, precision: fl
     usable = np.isfinite(slack) & (np.linalg.norm(x, axis=-1).min(1) > 0)
     x = x[usable]
     slack = slack[usable]
-    for rows, _ in problem.count.groups(x):
+    for rows, _, _ in problem.count.groups(x):
         slack[rows] -= np.median(slack[rows])
     hot = max(float(np.quantile(np.abs(slack), 0.5)), precision)
     cold = max(COLDEST * precision, RANGE * hot)

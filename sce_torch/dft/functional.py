@@ -20,6 +20,7 @@ from sce_torch.densities.splines import ROUND_OFF, checked_table
 from sce_torch.dft.options import checked_settings
 from sce_torch.dft.point_charges import PointCharges, cancel_negative
 from sce_torch.errors import DensityWarning, InputError
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.hartree import hartree_energy
 from sce_torch.interactions import Interaction
 from sce_torch.result import Result, summarise
@@ -180,7 +181,7 @@ class SCEFunctional:
         """V, continued linearly from the density that was solved, and its gradient."""
         density, charges = self._build(rho.clip(0), self._electrons(rho))
         last = self.result._solution if self.result and self.result.electrons == density.electrons else None
-        if last is None or not last.problem.tuning.warm_start:
+        if last is None or isinstance(last.problem, ProfileProblem):  # co-motion is as good a start
             last = None
             problem = first_problem(density, self._settings, 1)[1]
         else:

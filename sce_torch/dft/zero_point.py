@@ -11,7 +11,7 @@ from torch import Tensor
 from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import hessian
 from sce_torch.errors import InputError
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.potentials.base import CHUNK
 from sce_torch.result import Result
 from sce_torch.solver.state import Solution
@@ -44,7 +44,7 @@ def _frequencies(solution: Solution, x: Array) -> Tensor:
     problem = solution.problem
     (_, n, dim) = x.shape
     labels = np.zeros(x.shape[:2], int)
-    if isinstance(problem, SpaceProblem):
+    if isinstance(problem, SampledProblem):
         labels = problem.fragment_of(x.reshape(-1, dim)).reshape(labels.shape)
         x = np.take_along_axis(x, labels.argsort(1, kind="stable")[..., None], 1)
     matrix = hessian(problem.interaction, solution.potential, problem.tensor(x))
@@ -68,8 +68,8 @@ def _mean_frequency(solution: Solution) -> float:
     """The plan's mean of the sum of the frequencies, in hartree."""
     problem = solution.problem
     total = 0.0
-    plan = solution.plan.thinned(MOST_POINTS) if isinstance(problem, SpaceProblem) else solution.plan
-    for rows, group in problem.count.groups(plan.x):
+    plan = solution.plan.thinned(MOST_POINTS) if isinstance(problem, SampledProblem) else solution.plan
+    for rows, group, _ in problem.count.groups(plan.x):
         if (n := group.shape[1]) > 1:
             sums = [
                 _frequencies(solution, x) for x in np.array_split(group, math.ceil(len(group) * n / CHUNK))

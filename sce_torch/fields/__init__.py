@@ -10,6 +10,7 @@ import numpy as np
 from sce_torch.arrays import Array
 from sce_torch.fields.exact import Exact
 from sce_torch.fields.fitted import Fitted
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.solver.state import Solution
 
 PairFields = Callable[[Array], tuple[Array, Array]]  # points (M, dim) -> v and S, each (M,)
@@ -19,6 +20,6 @@ def pair_fields(solution: Solution) -> PairFields:
     problem = solution.problem
     if problem.electrons == 1:
         return lambda x: (np.zeros(len(x)), np.zeros(len(x)))
-    if problem.profile is not None and problem.comotion_is_optimal:
-        return Exact(problem.profile)
+    if isinstance(problem, ProfileProblem) and problem.comotion_is_optimal:
+        return Exact(problem)
     return Fitted(solution)

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from sce_torch.adversary import build_adversary
+from sce_torch.adversary.base import exact_slack
 from sce_torch.adversary.search import PinnedSearch
 from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import gram
 from sce_torch.ascent.refit import pair_field
-from sce_torch.bounds.audit import exact_slack
 from sce_torch.config.potentials import GridConfig, NeuralConfig
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.profile import ProfileProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import CHUNK, to_numpy
 from sce_torch.solver.state import Solution
@@ -56,14 +57,20 @@ class Fitted:
         problem = solution.problem
         plan = solution.plan
         rng = np.random.default_rng(0)
-        if isinstance(problem, SpaceProblem):
+        if isinstance(problem, SampledProblem):
             plan = plan.thinned(MOST_POINTS)
             solution = replace(solution, plan=plan)
         self.problem = problem
         self.potential = solution.potential
-        form = GridConfig(kind="grid", knots=KNOTS) if problem.profile else NeuralConfig(width=UNITS)
+        form = (
+            GridConfig(kind="grid", knots=KNOTS)
+            if isinstance(problem, ProfileProblem)
+            else NeuralConfig(width=UNITS)
+        )
         self.bases = [build_potential(problem, form, rng)]
-        if problem.profile is None and self.potential.kind == "neural":  # its units know the shells
+        if (
+            not isinstance(problem, ProfileProblem) and self.potential.kind == "neural"
+        ):  # its units know the shells
             self.bases.append(self.potential.unsplined)
         far, self.shift = self._outside(solution, rng)
         inside = self._sums(self._inside(plan.x, plan.weights))
@@ -71,7 +78,7 @@ class Fitted:
         self.inner = self.outer = _solved(inside + FAR_MASS * outside)
         self.thin = 1e-300
         self.scale = 1.0
-        if not isinstance(problem, SpaceProblem):
+        if not isinstance(problem, SampledProblem):
             return
         # A sample is sparse in the tails, where a second fit follows the far nodes instead.
         growth = (1 + far.points.square().sum(1)).clamp_max(FARTHEST_WEIGHT)

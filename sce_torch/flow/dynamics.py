@@ -14,7 +14,7 @@ import torch
 from sce_torch.arrays import Array
 from sce_torch.flow.penalty import Penalty
 from sce_torch.geometry.grid import Grid
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.interactions import Coulomb
 from sce_torch.interactions.numerics import compiled_pair
 from sce_torch.kernels import dynamics
@@ -31,7 +31,7 @@ NOISE_ROWS = 2048  # of random kicks, from which each block takes a stretch; the
 
 @dataclass(frozen=True)
 class Cooling:
-    """The dynamics of one stage. Temperatures are in units of `SpaceProblem.hole_energy`.
+    """The dynamics of one stage. Temperatures are in units of `SampledProblem.hole_energy`.
 
     Attributes:
         hot: The first temperature.
@@ -132,7 +132,7 @@ class Dynamics:
     """Advances this rank's share of a swarm, in the grid and around the network of `potential`."""
 
     def __init__(
-        self, problem: SpaceProblem, potential: Splined, swarm: Swarm, cooling: Cooling, ranks: Ranks
+        self, problem: SampledProblem, potential: Splined, swarm: Swarm, cooling: Cooling, ranks: Ranks
     ) -> None:
         self.problem = problem
         self.cooling = cooling

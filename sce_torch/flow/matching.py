@@ -13,7 +13,7 @@ import numpy as np
 from sce_torch.arrays import Array, Indices
 from sce_torch.bounds.annealing import NOISE, deal_of, random_order, spacing_of
 from sce_torch.flow.samples import CELLS, cells_of, even_sample
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels import swaps
 from sce_torch.kernels.forms import ABSENT
 from sce_torch.kernels.tree import halve_alike
@@ -47,11 +47,11 @@ class Match(NamedTuple):
 
     @classmethod
     def first(
-        cls, problem: SpaceProblem, x: Any, mending: Mending, ranks: Ranks, key: tuple[int, ...]
+        cls, problem: SampledProblem, x: Any, mending: Mending, ranks: Ranks, key: tuple[int, ...]
     ) -> "Match":
         flat = x.reshape(-1, problem.dim)
         symmetry = problem.symmetry
-        present = np.flatnonzero(~problem.count.absent(flat))
+        present = problem.count.present(flat)
         points = even_sample(problem, len(present), mending.surplus, ranks, key)
         folded = in_parts(symmetry.fold, flat[present].astype(float))
         charts = [np.ascontiguousarray(symmetry.chart(y)) for y in (points, folded)]
@@ -74,7 +74,7 @@ class Match(NamedTuple):
 class Mender:
     """Advances a match by rounds of swaps."""
 
-    def __init__(self, problem: SpaceProblem, match: Match, mending: Mending, ranks: Ranks) -> None:
+    def __init__(self, problem: SampledProblem, match: Match, mending: Mending, ranks: Ranks) -> None:
         self.problem = problem
         self.start = match
         self.mending = mending

@@ -14,7 +14,7 @@ from sce_torch.flow.dynamics import Dynamics, Swarm, moments_of
 from sce_torch.flow.matching import Match, Mender
 from sce_torch.flow.recipe import Recipe
 from sce_torch.flow.samples import weighted_sample
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels.forms import ABSENT
 from sce_torch.potentials.base import Potential
 from sce_torch.potentials.splined import Splined
@@ -47,16 +47,11 @@ class Outcome(NamedTuple):
     potential: Splined  # as the flow learnt it
 
 
-def resized(problem: SpaceProblem, x: Array, count: int, rng: np.random.Generator) -> Array:
-    """A random choice or copies of configurations, with any absent electron last.
-
-    How many lack one is rounded at random, so that their density is rho on average.
-    """
-    absent = problem.count.absent(x)
+def resized(problem: SampledProblem, x: Array, count: int, rng: np.random.Generator) -> Array:
+    """A random choice or copies of configurations, with any absent electron last."""
+    x = problem.count.absent_last(x)
     short = problem.count.short(x)
-    if short.any():
-        x = np.take_along_axis(x, absent.argsort(1, kind="stable")[..., None], 1)
-    lacking = int(count * problem.count.vacancy + rng.random())
+    lacking = problem.count.lacking(count, rng)
     parts = []
     for rows, size in (short, lacking), (~short, count - lacking):
         parts.append(x[np.resize(rng.permutation(np.flatnonzero(rows) if rows.any() else len(x)), size)])
@@ -71,7 +66,7 @@ class Runner:
 
     def __init__(
         self,
-        problem: SpaceProblem,
+        problem: SampledProblem,
         recipe: Recipe,
         start: Pass,
         ranks: Ranks,

@@ -12,7 +12,7 @@ from sce_torch.flow.dynamics import Cooling
 from sce_torch.flow.matching import Mending
 from sce_torch.flow.vacuum import Seal
 from sce_torch.geometry.grid import Spacing
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels.lanes import LANES
 
 
@@ -70,45 +70,45 @@ class Recipe:
 
     # Nominal seconds, measured on one core with AVX2
 
-    def step_work(self, problem: SpaceProblem, stage: Stage) -> float:
+    def step_work(self, problem: SampledProblem, stage: Stage) -> float:
         n = problem.electrons
         return 1e-9 * (stage.size * n * (115 + 1.3 * n) + 8 * stage.cells) + 4e-4
 
     def setup_work(self, stage: Stage) -> float:
         return 0.15 + 1.2e-6 * stage.cells
 
-    def match_work(self, problem: SpaceProblem, count: float) -> float:
+    def match_work(self, problem: SampledProblem, count: float) -> float:
         n = problem.electrons
         return count * n * (4 + 0.06 * n) * 1e-6
 
-    def round_work(self, problem: SpaceProblem, count: float) -> float:
+    def round_work(self, problem: SampledProblem, count: float) -> float:
         n = problem.electrons
         return count * n * (420 + self.mending.sweeps * (70 + 4 * n)) * 1e-9
 
-    def _work_each(self, problem: SpaceProblem) -> float:
+    def _work_each(self, problem: SampledProblem) -> float:
         """Of all but the long cooling, for each configuration of the plan."""
         steps = sum(steps / self.copies**k for k, steps in enumerate(self.later_steps))
         flowing = steps * self.step_work(problem, Stage(2**16, 0, 1, self.later)) / 2**16
         return flowing + self.match_work(problem, 1) + self.rounds[0] * self.round_work(problem, 1)
 
-    def _plan_share(self, problem: SpaceProblem) -> float:
+    def _plan_share(self, problem: SampledProblem) -> float:
         return 1 - self.disorder * min(1, problem.electrons / self.disordered)
 
-    def work_for(self, problem: SpaceProblem, count: float) -> float:
+    def work_for(self, problem: SampledProblem, count: float) -> float:
         """That of a pass which ends with this many configurations."""
         return count * self._work_each(problem) / self._plan_share(problem)
 
-    def count_for(self, problem: SpaceProblem, work: float, most: int) -> int:
+    def count_for(self, problem: SampledProblem, work: float, most: int) -> int:
         return _whole_blocks(min(work / self.work_for(problem, 1), most))
 
-    def _cells(self, problem: SpaceProblem, count: int) -> float:
+    def _cells(self, problem: SampledProblem, count: int) -> float:
         flat = problem.dim == 2 or problem.symmetry.axis is not None
         each, (fewest, most) = (
             (self.flat_cells_each, self.flat_cells) if flat else (self.cells_each, self.cells)
         )
         return min(max(each * count * problem.electrons, fewest), most)
 
-    def sizing(self, problem: SpaceProblem, work: float, count: int) -> Sizing:
+    def sizing(self, problem: SampledProblem, work: float, count: int) -> Sizing:
         """For a pass of this much work, which ends with `count` configurations."""
         n = problem.electrons
         least = self.work_for(problem, count)

@@ -4,7 +4,7 @@ import numpy as np
 
 from sce_torch.arrays import Array, Indices
 from sce_torch.densities.sampling import drawn_along
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels.tree import kd_order
 from sce_torch.ranks import Ranks
 from sce_torch.threads import shared_map
@@ -14,7 +14,7 @@ CELLS = 16  # into which points are cut before the workers order them
 
 
 def weighted_sample(
-    problem: SpaceProblem, count: float, ranks: Ranks, key: tuple[int, ...]
+    problem: SampledProblem, count: float, ranks: Ranks, key: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """At least `count` folded points, and their weights, which sum to 1."""
     size = min(PART, 1 << int(np.ceil(np.log2(count / 2))))
@@ -34,9 +34,9 @@ def cells_of(points: Array, count: int, split: float = 0.5) -> list[Indices]:
 
 
 def even_sample(
-    problem: SpaceProblem, count: int, surplus: float, ranks: Ranks, key: tuple[int, ...]
+    problem: SampledProblem, count: int, surplus: float, ranks: Ranks, key: tuple[int, ...]
 ) -> Array:
-    """As `SpaceProblem.even_sample`: folded points of equal weight, each distributed as rho."""
+    """As `SampledProblem.even_sample`: folded points of equal weight, each distributed as rho."""
     points, weights = weighted_sample(problem, surplus * count, ranks, (*key, 0))
     chart = np.ascontiguousarray(problem.symmetry.chart(points))
     orders = shared_map(

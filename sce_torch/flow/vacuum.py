@@ -10,11 +10,12 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from sce_torch.adversary import build_adversary
-from sce_torch.adversary.base import SEARCH
+from sce_torch.adversary.base import SEARCH, exact_level, exact_slack
+from sce_torch.adversary.fractional import set_price
 from sce_torch.adversary.search import PinnedSearch, relax
 from sce_torch.arrays import Array
-from sce_torch.bounds.audit import exact_level, exact_slack, linear_term, set_price
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.bounds.audit import linear_term
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.potentials.splined import Splined
 from sce_torch.ranks import Ranks
 
@@ -43,7 +44,7 @@ class Seal:
 
     def _depth(
         self,
-        problem: SpaceProblem,
+        problem: SampledProblem,
         potential: Splined,
         x: Array,
         vacuum: float,
@@ -53,7 +54,7 @@ class Seal:
         """How far below the slack of the configurations x an electron gets where rho is under `vacuum`."""
         starts = x[rng.integers(len(x), size=self.probes)]
         typical = exact_slack(problem, potential, starts)
-        for rows, _ in problem.count.groups(starts):
+        for rows, _, _ in problem.count.groups(starts):
             typical[rows] = np.median(typical[rows])
         radii = np.where(problem.count.absent(starts), 0, np.linalg.norm(starts, axis=-1))
         leaving = (radii * rng.random(radii.shape)).argmax(1)
@@ -67,7 +68,12 @@ class Seal:
         return ranks.max(depths[thin.any(1)].max(initial=0))
 
     def _best(
-        self, problem: SpaceProblem, choices: list[Splined], x: Array, ranks: Ranks, rng: np.random.Generator
+        self,
+        problem: SampledProblem,
+        choices: list[Splined],
+        x: Array,
+        ranks: Ranks,
+        rng: np.random.Generator,
     ) -> Splined:
         """The choice with the highest bound, by a short search whose finds all of them share."""
         nodes = problem.nodes(self.nodes, rng)[0][ranks.share]
@@ -90,7 +96,7 @@ class Seal:
 
     def _stepped(
         self,
-        problem: SpaceProblem,
+        problem: SampledProblem,
         potential: Splined,
         x: Array,
         share: float,
@@ -107,7 +113,7 @@ class Seal:
         return potential.coefficients() + self.safety * depth * step, rho
 
     def walled(
-        self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
+        self, problem: SampledProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
     ) -> Splined:
         """A potential from which the configurations x cannot evaporate, for the flow to start with."""
         return potential.with_spline(
@@ -115,7 +121,7 @@ class Seal:
         )
 
     def sealed(
-        self, problem: SpaceProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
+        self, problem: SampledProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
     ) -> Splined:
         """The flow's potential, ready for an audit. x holds the configurations of its plan."""
         rng = np.random.default_rng(key)

@@ -6,11 +6,9 @@ from sce_torch.densities.spatial import Planar, Spatial, unreduced
 from sce_torch.densities.symmetry import Symmetry
 from sce_torch.densities.tables import Circular, Line, Radial, Round
 from sce_torch.geometry.base import Frame, Problem
-from sce_torch.geometry.disc import DiscProblem
 from sce_torch.geometry.line import LineProblem
-from sce_torch.geometry.plane import PlaneProblem
-from sce_torch.geometry.space import SpaceProblem
-from sce_torch.geometry.sphere import SphereProblem
+from sce_torch.geometry.sampled import PlaneProblem, SpaceProblem
+from sce_torch.geometry.sphere import DiscProblem, SphereProblem
 from sce_torch.interactions import Interaction
 
 GEOMETRIES: dict[type, type[Problem]] = {

@@ -4,10 +4,14 @@ The frame is centred on the density and scaled to its mean radius, so that a shi
 is the same problem. Energies in it are `hartree` times the user's. A configuration is an array
 (..., N, dim) whose electron 0 is pinned at a node. Nodes lie in the symmetry's fundamental domain.
 `electrons` is that N; for a fractional number it is rounded up, and `count` says more.
+
+Every problem is one of two sorts, and code that must tell them apart asks `isinstance`: a `ProfileProblem`,
+whose v depends on one coordinate, or a `SampledProblem`, whose nodes and plans are samples of rho.
 """
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -20,18 +24,48 @@ from sce_torch.densities.rules import cached_rule
 from sce_torch.densities.symmetry import Symmetry, no_symmetry
 from sce_torch.geometry.count import Count
 from sce_torch.geometry.section import CrossSection, extent
-from sce_torch.geometry.tuning import Tuning
 from sce_torch.interactions import Interaction
 from sce_torch.interactions.numerics import check_dimension, framed, pair_energy, traits
 
-if TYPE_CHECKING:
-    from sce_torch.geometry.profile import ProfileProblem
-
-SPACING = 2.8  # over N^(1 / dim): about the distance between neighbours, in the frame
-STEEPEST = 27.0  # of log w against log d: where w falls faster it has all but ended, and sets no scale
 SAME_PLACE = 1e-3  # centres closer than this are one
-SHAKE = 0.15, 0.6  # a shaken electron moves by this range of shares of the distance to its nearest neighbour
-SHAKEN = 0.3, 1.5  # the range of the chance that an electron is shaken: from a few to all
+
+
+class AuditSize(NamedTuple):
+    nodes: int  # at the least; an audit has as many as the training, where that is more
+    restarts: int  # of every node, at the least
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The sizes that differ between the two sorts of problem. Each states its own, with the reasons.
+
+    Attributes:
+        tolerance: The default, on (upper - lower) / upper.
+        first_nodes: Of the first cycle, at the least.
+        nodes_per_unit: For each hidden unit or knot, so that the head cannot fit single nodes.
+        most_nodes: That the training grows to.
+        check: The audit after each cycle, which only steers the training.
+        final: The audit that is reported.
+        kept_minima: For each node of an audit.
+        first_damping: Of the bundle at ten electrons or more, in units of the whitened head.
+        negligible: Of the precision: the bundle ends its cycle once steps change less.
+        growth: Of the hidden units or knots, from one cycle to the next.
+        refit_steps: Of Adam on the hidden layers, between cycles.
+        splined_final: It replaces `final` where the flow adds a spline.
+    """
+
+    tolerance: float
+    first_nodes: int
+    nodes_per_unit: int
+    most_nodes: int
+    check: AuditSize
+    final: AuditSize
+    kept_minima: int
+    first_damping: float
+    negligible: float
+    growth: float
+    refit_steps: int
+    splined_final: AuditSize | None = None
 
 
 class Frame(NamedTuple):
@@ -46,20 +80,41 @@ def directions(shape: tuple[int, ...], dim: int, rng: np.random.Generator) -> Ar
     return x / np.linalg.norm(x, axis=-1, keepdims=True)
 
 
-def shaken(x: Array, rng: np.random.Generator) -> Array:
-    """Configurations (M, N, dim) with some electrons moved far enough to leave a shallow minimum."""
-    count, n, _ = x.shape
-    square = np.square(x).sum(-1)
-    apart = square[:, :, None] + square[:, None] - 2 * x @ x.mT + np.diag(np.full(n, np.inf))
-    size = np.sqrt(np.abs(apart.min(-1))) * rng.uniform(*SHAKE, (count, 1))
-    size *= rng.random((count, n)) < rng.uniform(*SHAKEN, (count, 1))
-    return x + size[..., None] * rng.standard_normal(x.shape)
+@dataclass(frozen=True)
+class Shake:
+    """Moves some electrons far enough to leave a shallow minimum.
+
+    Attributes:
+        reach: The range of a move, in distances to the nearest neighbour. A whole one would be a new start.
+        chance: The range of the chance that an electron moves: from a few electrons to all.
+        cluster: The range of the electrons in a cluster: up to the shells of an atom.
+    """
+
+    reach: tuple[float, float] = (0.15, 0.6)
+    chance: tuple[float, float] = (0.3, 1.5)
+    cluster: tuple[int, int] = (4, 13)
+
+    def anywhere(self, x: Array, rng: np.random.Generator) -> Array:
+        """Of configurations (M, N, dim)."""
+        count, n, _ = x.shape
+        square = np.square(x).sum(-1)
+        apart = square[:, :, None] + square[:, None] - 2 * x @ x.mT + np.diag(np.full(n, np.inf))
+        size = np.sqrt(np.abs(apart.min(-1))) * rng.uniform(*self.reach, (count, 1))
+        size *= rng.random((count, n)) < rng.uniform(*self.chance, (count, 1))
+        return x + size[..., None] * rng.standard_normal(x.shape)
+
+    def locally(self, x: Array, rng: np.random.Generator) -> Array:
+        """Only a cluster of neighbours: in a large molecule, the rest then keeps what it has found."""
+        count, n, _ = x.shape
+        distance = np.linalg.norm(x - x[np.arange(count), rng.integers(n, size=count), None], axis=-1)
+        inside = distance.argsort(1).argsort(1) < rng.integers(*self.cluster, size=(count, 1))
+        return np.where(inside[..., None], self.anywhere(x, rng), x)
 
 
 class Problem(ABC):
-    """A subclass for each geometry. All other code asks it, and never which one it is."""
+    """A subclass for each geometry."""
 
-    kind: ClassVar[str]  # `bounds.planner_for` picks the plan by this name
+    kind: ClassVar[str]  # its name in messages
     tuning: ClassVar[Tuning]
 
     def __init__(
@@ -92,7 +147,7 @@ class Problem(ABC):
 
     def _neighbours(self, length: float) -> float:
         """About the distance between neighbours, in a frame whose unit is `length`."""
-        return SPACING / self.electrons ** (1 / self.dim)
+        return 2.8 / self.electrons ** (1 / self.dim)
 
     def _hartree(self, interaction: Interaction, length: float) -> float:
         """The unit of energy in which neighbours repel as they would by Coulomb's law."""
@@ -100,7 +155,8 @@ class Problem(ABC):
             return length
         distances = self._neighbours(length) * 0.5 ** np.arange(21)
         w = pair_energy(interaction, length * distances)
-        k = np.argmax(pair_energy(interaction, 1.01 * length * distances) > w * 1.01**-STEEPEST)
+        steepest = 27.0  # of log w against log d: where w falls faster it has all but ended
+        k = np.argmax(pair_energy(interaction, 1.01 * length * distances) > w * 1.01**-steepest)
         return 1 / float(distances[k] * w[k]) if w[k] else length
 
     @property
@@ -116,11 +172,6 @@ class Problem(ABC):
 
     def outward(self, points: Array) -> Array:
         return self.origin + self.length * points
-
-    @property
-    def profile(self) -> "ProfileProblem | None":
-        """This problem, if v is a function of one coordinate, and so can be laid out on knots."""
-        return None
 
     @property
     def pairing(self) -> float:
@@ -206,7 +257,7 @@ class Problem(ABC):
 
     def rearranged(self, x: Array, rng: np.random.Generator) -> Array:
         """Relaxed configurations (M, N, dim), changed by the move that best finds other minima here."""
-        return shaken(x, rng)
+        return Shake().anywhere(x, rng)
 
     def varying_directions(self, count: int, rng: np.random.Generator) -> Array:
         """For each of `count` nodes, a unit vector along which v varies."""

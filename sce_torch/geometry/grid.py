@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 from sce_torch.arrays import Array
 from sce_torch.densities.symmetry import Symmetry
-from sce_torch.geometry.space import SpaceProblem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels.forms import Spline, cubic_pieces, in_space, spline_form
 from sce_torch.threads import thread_map
 
@@ -104,11 +104,8 @@ class Axis:
     @cached_property
     def peaks(self) -> Array:
         """About where each free B-spline is largest: interpolating there is stable."""
-        return (
-            np.zeros(1)
-            if self.flat
-            else (self.padded[1:-3] + self.padded[2:-2] + self.padded[3:-1])[self.free] / 3
-        )
+        means = np.convolve(self.padded[1:-1], np.ones(3), "valid").astype(float) / 3
+        return np.zeros(1) if self.flat else means[self.free]
 
     @cached_property
     def widths(self) -> Array:
@@ -231,7 +228,7 @@ class Spacing:
     reach: float = 4.0
     fewest: int = 12
 
-    def radii(self, problem: SpaceProblem) -> tuple[float, float]:
+    def radii(self, problem: SampledProblem) -> tuple[float, float]:
         """Those between which the grid gives way to the network."""
         edge = self.edge * float(np.linalg.norm(problem.stock, axis=1).max())
         return edge, self.reach * edge
@@ -253,7 +250,7 @@ class Spacing:
         density = (bells @ scales ** -(self.power + 1) / len(places)) ** self.root
         return s, np.append(0, np.cumsum(np.diff(s) * (density[1:] + density[:-1]) / 2))
 
-    def grid(self, problem: SpaceProblem, cells: float) -> Grid:
+    def grid(self, problem: SampledProblem, cells: float) -> Grid:
         """With about so many cells."""
         frames, wishes = self._layout(problem)
         wanted = np.prod([total[-1] for _, total in wishes.values()])
@@ -264,7 +261,7 @@ class Spacing:
         return Grid(frames, tuple(axes))
 
     @lru_cache(maxsize=1)  # noqa: B019
-    def _layout(self, problem: SpaceProblem) -> tuple[Array, dict[int, tuple[Array, Array]]]:
+    def _layout(self, problem: SampledProblem) -> tuple[Array, dict[int, tuple[Array, Array]]]:
         """The frames, and the wishes along each axis that v varies on."""
         axes, mirrored = mirror_axes(problem.symmetry)
         stock = problem.stock

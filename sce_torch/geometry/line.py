@@ -4,15 +4,11 @@ import numpy as np
 import torch
 
 from sce_torch.arrays import Array, Indices, Mask
-from sce_torch.geometry.knots import graded, last_knot, split_at_kinks
-from sce_torch.geometry.profile import EDGE, ProfileProblem
+from sce_torch.geometry.knots import Knots
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.geometry.section import CrossSection
 from sce_torch.interactions import repulsion
 from sce_torch.interactions.numerics import traits
-
-KINK_ENERGY = 50.0  # over count^2, in repulsions per electron: about the error of a smooth panel
-FEWEST_PANELS = 64  # fewer could not resolve the kinks anyway
-MOST_UNITS = 512
 
 
 class LineProblem(ProfileProblem):
@@ -32,7 +28,7 @@ class LineProblem(ProfileProblem):
     def _force(self, x: Array) -> Array:
         """On an electron at x, from its co-motion partners."""
         offset = torch.from_numpy(x[:, None] - self.comotion_coordinates(x)[:, 1:])
-        return (self.interaction.derivative(offset.abs().clamp_min(EDGE)) * offset.sign()).sum(1).numpy()
+        return (self.interaction.derivative(offset.abs().clamp_min(1e-9)) * offset.sign()).sum(1).numpy()
 
     def _place_knots(self, count: int) -> Array:
         edges = self.coordinate(self.density.edges(count))
@@ -42,8 +38,8 @@ class LineProblem(ProfileProblem):
                 u *= 1 - 1 / self.count.mean
             x = self.comotion_coordinates(self.coordinate(self.density.quantile(u)))
             each = float(repulsion(self.interaction, torch.from_numpy(x[..., None])).mean()) / self.electrons
-            edges = split_at_kinks(edges, self._force, KINK_ENERGY * each / count**2)
-        return graded(edges, -last_knot(-edges[0]), last_knot(edges[-1]), self.closest_knots)
+            edges = Knots().split_at_kinks(edges, self._force, each / count**2)
+        return Knots().graded(edges, self.even, self.closest_knots)
 
     def steepest_input(self, change: Array) -> Indices:
         """The direction, which comes last: the other inputs cannot tell left from right."""
@@ -51,7 +47,7 @@ class LineProblem(ProfileProblem):
 
     def _panels(self, count: int, shift: float = 0.0) -> Array:
         """They follow the knots, so as to resolve the kinks. Few pairs may all lie between two knots."""
-        if count < FEWEST_PANELS or self.pairing < 1:
+        if count < 64 or self.pairing < 1:  # so few panels could not resolve the kinks anyway
             return super()._panels(count, shift)
         edges = self.density.edges(2)
         parts = 4 * (1 + count // 2048)
@@ -69,7 +65,7 @@ class LineProblem(ProfileProblem):
 
     def default_size(self) -> int:
         """v has a bump for each electron."""
-        return min(32 + 16 * self.electrons, MOST_UNITS)
+        return min(32 + 16 * self.electrons, 512)
 
     # Figures and exports
 

@@ -2,22 +2,12 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from sce_torch.arrays import Array, Indices, Mask
 from sce_torch.densities.profile import QUANTILE_ERROR, ROUND_OFF, Profile
-from sce_torch.geometry.base import Problem
-from sce_torch.geometry.knots import subdivided
-from sce_torch.geometry.tuning import AuditSize, Tuning
-from sce_torch.kernels.forms import ABSENT
-
-RULE_PANELS = 1024  # of the coarse quadrature; the fine one has three times as many
-EMPTY = 1e-4  # of the electrons that repel: leaving out so few changes V by about the default tolerance
-PAIR_KNOTS = 2e-4  # of the distance of few pairs. A box closes to a seventh of this; finer ones lose digits
-TAIL = 50.0  # far nodes beyond this are pushed farther still, to where v is (N - 1) / |r|
-EDGE = 1e-9  # quantiles stay this far inside (0, 1)
+from sce_torch.geometry.base import AuditSize, Problem, Tuning
 
 
 class ProfileProblem(Problem):
@@ -27,20 +17,14 @@ class ProfileProblem(Problem):
         first_nodes=512,
         nodes_per_unit=4,
         most_nodes=2**12,
-        check=AuditSize(512, 1, 4),
-        final=AuditSize(768, 1, 32),
+        check=AuditSize(512, 4),
+        final=AuditSize(768, 32),
         kept_minima=3,  # a sphere's plan mixes near-best minima
         first_damping=0.1,
         growth=1.4,
         negligible=0.01,
         refit_steps=20,  # the hidden layers start well placed
-        noisy_start=False,
-        warm_start=False,  # the co-motion functions are as good a start
     )
-
-    @property
-    def profile(self) -> Self:
-        return self
 
     @property
     @abstractmethod
@@ -53,8 +37,11 @@ class ProfileProblem(Problem):
 
     @property
     def empty(self) -> float:
-        """A cell with less than this share of the density belongs to a tail or a gap."""
-        return EMPTY * self.pairing
+        """A cell with less than this share of the density belongs to a tail or a gap.
+
+        Leaving out so few of the electrons that repel changes V by about the default tolerance.
+        """
+        return self.tuning.tolerance * self.pairing
 
     def _neighbours(self, length: float) -> float:
         if self.pairing == 1:
@@ -78,7 +65,7 @@ class ProfileProblem(Problem):
     def at_shares(self, u: Array, edge: float = 0.0) -> Array:
         """The solver's coordinates at quantiles, kept `edge` inside (0, 1). Above 1 an electron is absent."""
         x = self.coordinate(self.density.quantile(u.clip(edge, 1 - edge)))
-        return np.where(u > 1, ABSENT, x) if self.count.vacancy else x
+        return self.count.vacated(x, u > 1)
 
     def share(self, x: Array) -> Array:
         """The share of the density below each of the solver's coordinates."""
@@ -92,7 +79,7 @@ class ProfileProblem(Problem):
     def outermost(self, share: Array) -> Mask:
         """Which of these quantiles lie beyond nearly all of the density."""
 
-    def comotion_coordinates(self, x: Array, edge: float = EDGE) -> Array:
+    def comotion_coordinates(self, x: Array, edge: float = 1e-9) -> Array:
         """The coordinates (M, N) of the co-motion configuration whose electron 0 is at each x."""
         edge = max(edge * self.pairing, ROUND_OFF)
         u = self.share(x).clip(edge, 1 - edge)
@@ -112,8 +99,11 @@ class ProfileProblem(Problem):
 
     @property
     def closest_knots(self) -> float:
-        """At a sharp edge few pairs crowd into a thin layer, over which v hardly changes."""
-        return PAIR_KNOTS * self.spacing if self.pairing < 1 else 0.0
+        """At a sharp edge few pairs crowd into a thin layer, over which v hardly changes.
+
+        With this spacing a box closes to a seventh of it. Finer knots lose digits.
+        """
+        return 2e-4 * self.spacing if self.pairing < 1 else 0.0
 
     @cached_property
     def _knots(self) -> dict[int, Array]:
@@ -126,9 +116,11 @@ class ProfileProblem(Problem):
         return self._knots[count]
 
     def fine_knots(self, count: int, parts: int, shift: float = 0.0) -> Array:
-        """`knots`, with each interval cut into parts."""
-        knots = self.knots(count)
-        return subdivided(np.append(0.0, knots) if self.even else knots, parts, shift)
+        """`knots`, with each interval cut into parts; `shift` in (-1, 1) moves the inner cuts."""
+        knots = np.append(0.0, self.knots(count)) if self.even else self.knots(count)
+        index = np.arange(parts * (len(knots) - 1) + 1.0)
+        index[1:-1] += shift
+        return np.interp(index / parts, np.arange(len(knots)), knots)
 
     @abstractmethod
     def steepest_input(self, change: Array) -> Indices:
@@ -141,7 +133,7 @@ class ProfileProblem(Problem):
         return self.density.edges(count, shift)
 
     def _rule(self, level: int) -> tuple[Array, Array]:
-        x, weights = self.density.gauss_rule(self._panels(RULE_PANELS * 3**level))
+        x, weights = self.density.gauss_rule(self._panels(1024 * 3**level))
         return self.density.place(x), weights
 
     def nodes(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -154,7 +146,8 @@ class ProfileProblem(Problem):
         cells = np.flatnonzero(np.diff(self.share(edges)) < self.empty)
         place = (np.arange(count) + rng.random(count)) * len(cells) / count
         x = np.interp(cells[place.astype(int)] + place % 1, np.arange(len(edges)), edges)
-        return self.on_axis(np.where(np.abs(x) > TAIL, x * np.abs(x / TAIL) ** 2, x))
+        tail = 50.0  # nodes beyond are pushed farther still, to where v is (N - 1) / |r|
+        return self.on_axis(np.where(np.abs(x) > tail, x * np.abs(x / tail) ** 2, x))
 
     def node_set_sizes(self, count: int) -> list[int]:
         """A rule, and one half as fine."""
@@ -194,4 +187,4 @@ class ProfileProblem(Problem):
         partners = self.density.partners(u)
         others = np.abs(partners - u[:, None]).argsort(1)[:, 1:]
         u = np.take_along_axis(partners, others, 1)
-        return np.where((u > 1) & (self.count.vacancy > 0), ABSENT * self.length, self.density.quantile(u))
+        return self.count.vacated(self.density.quantile(u), u > 1, self.length)

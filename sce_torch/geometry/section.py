@@ -8,9 +8,6 @@ import numpy as np
 from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
 
-FEWEST_TICKS = 8  # along the short side of a thin plane
-SHORTEST_OFFSET = 0.01  # of the density's size: a nearer centre gives no direction
-
 
 class CrossSection(NamedTuple):
     """A line, and a plane that holds it if the line alone does not show the density."""
@@ -43,7 +40,7 @@ class CrossSection(NamedTuple):
     def plane(self, count: int) -> tuple[Array, Array, Array]:
         """The coordinates along each axis, and about count^2 points (second, first, dim)."""
         sides = np.diff(self.limits)[:, 0]
-        counts = np.maximum(count * sides / math.sqrt(sides.prod()), FEWEST_TICKS)
+        counts = np.maximum(count * sides / math.sqrt(sides.prod()), 8)  # also along a thin side
         s, t = (np.linspace(low, high, int(n)) for (low, high), n in zip(self.limits, counts))
         return s, t, self.origin + s[:, None] * self.axes[0] + t[:, None, None] * self.axes[1]
 
@@ -70,10 +67,11 @@ def through_centres(density: Density, principal_axes: Array, outside: float) -> 
     size = math.sqrt(density.second_moment)
     offsets = density.centres - origin
     fallback = size * principal_axes[::-1]
+    shortest = 0.01 * size  # a nearer centre gives no direction
     axes = []
     for _ in range(2):
         farthest = offsets[[np.linalg.norm(offsets, axis=1).argmax()]]
-        axis = _first_direction(np.concatenate([farthest, fallback]), SHORTEST_OFFSET * size)
+        axis = _first_direction(np.concatenate([farthest, fallback]), shortest)
         offsets, fallback = (x - np.outer(x @ axis, axis) for x in (offsets, fallback))
         axes.append(axis)
     spans = np.array([extent(density, origin, axis, outside) for axis in axes])

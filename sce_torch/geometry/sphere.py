@@ -1,4 +1,4 @@
-"""Electrons in a spherical density. Nodes lie on the last axis."""
+"""Electrons in a spherical density, or a circular one in a plane. Nodes lie on the last axis."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from sce_torch.arrays import Array, Indices, Mask
 from sce_torch.densities.convolution import SOLID_ANGLES
 from sce_torch.densities.symmetry import Symmetry
 from sce_torch.geometry.base import directions
-from sce_torch.geometry.knots import graded, last_knot
+from sce_torch.geometry.knots import Knots
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.geometry.section import CrossSection
 from sce_torch.interactions.numerics import traits
@@ -35,7 +35,7 @@ class SphereProblem(ProfileProblem):
 
     def _place_knots(self, count: int) -> Array:
         edges = self.coordinate(self.density.edges(count))
-        return graded(edges, 0.0, last_knot(edges[-1]), self.closest_knots)
+        return Knots().graded(edges, self.even, self.closest_knots)
 
     def steepest_input(self, change: Array) -> Indices:
         return np.abs(change).argmax(1)
@@ -86,3 +86,12 @@ class SphereProblem(ProfileProblem):
         unit = np.where(r > 0, (points - origin) / np.maximum(r, 1e-300), self.density.axis)
         others = origin - self._partners(points)[..., None] * unit[:, None]
         return np.concatenate([points[:, None], others], 1)
+
+
+class DiscProblem(SphereProblem):
+    """A sphere with one angle less."""
+
+    kind = "disc"
+
+    def flat_modes(self, electrons: int) -> int:
+        return self.dim

@@ -153,9 +153,9 @@ class Potential(nn.Module):
 
         Along one coordinate any v is tabulated.
         """
-        if problem.profile is None:
+        if not isinstance(problem, ProfileProblem):
             return None
-        table = self._table(problem.profile)
+        table = self._table(problem)
         n = problem.electrons
         largest = float(np.abs(table.cells[:, 1]).max())
         return CompiledPotential(table, table, ROUNDING * n**0.5 * largest if n >= MANY else 0.0)

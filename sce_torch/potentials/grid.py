@@ -36,14 +36,14 @@ class Grid(Potential):
         spacing: float | None,
         extent: float | None,
     ) -> "Grid":
-        if problem.profile is None:
+        if not isinstance(problem, ProfileProblem):
             raise InputError(
                 "A grid potential needs a spherical or circular density, or a line; "
                 "use potential.kind=neural."
             )
         if spacing and extent:
-            return _even_grid(problem.profile, spacing, extent, rng)
-        return _spline(problem.profile, knots or size, rng)
+            return _even_grid(problem, spacing, extent, rng)
+        return _spline(problem, knots or size, rng)
 
     def _coordinate(self, x: Tensor) -> Tensor:
         return x[..., 0] if x.shape[-1] == 1 else (x.square().sum(-1) + 1e-300).sqrt()

@@ -71,6 +71,6 @@ def first_layers(problem: Problem, sites: Sites, width: int, rng: np.random.Gene
     """The fixed `mixing` and `shift`, which give the inputs the density's symmetry, and both layers."""
     invariant = problem.symmetry.invariant_directions
     mixing = block_diag(sites.orbits * sites.scales[:, None], invariant.T)
-    if problem.profile is None:
+    if not isinstance(problem, ProfileProblem):
         return _random_layers(problem, sites, mixing, width, rng)
-    return _stepped_layers(problem.profile, sites, mixing, width, rng)
+    return _stepped_layers(problem, sites, mixing, width, rng)

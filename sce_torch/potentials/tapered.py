@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.interactions.numerics import pair_energy
 from sce_torch.kernels.forms import GONE, CompiledPotential, Shaped, cubic_table
 from sce_torch.potentials.base import CHUNK, Potential, to_numpy
@@ -156,7 +157,7 @@ class Tapered(Potential):
     def compiled(self, problem: Problem) -> CompiledPotential | None:
         if self.kind == "custom":
             return None
-        if problem.profile is not None:
+        if isinstance(problem, ProfileProblem):
             return super().compiled(problem)
         if (inner := self.inner.compiled(problem)) is None:
             return None

@@ -33,7 +33,7 @@ class Auditor:
         """For a run that trains on `nodes`. With a smaller `share` errors grow, but the search is as deep."""
         tuning = self.problem.tuning
         size = ((self.splined and tuning.splined_final) or tuning.final) if final else tuning.check
-        count = max(int(share * max(size.least_nodes, size.node_factor * nodes)), FEWEST_NODES)
+        count = max(int(share * max(size.nodes, nodes)), FEWEST_NODES)
         return Depth(count, size.restarts, (FINAL_GAIN if final else CHECK_GAIN) * precision, math.inf, final)
 
     def adversary(self, potential: Potential, width: float, final: bool) -> Adversary:

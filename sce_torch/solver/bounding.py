@@ -14,6 +14,7 @@ from sce_torch.bounds.plan import Plan
 from sce_torch.bounds.planners import Evidence, planner_for
 from sce_torch.config.schema import Settings
 from sce_torch.geometry.base import Problem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.potentials.base import Potential
 from sce_torch.solver.auditor import Auditor
 from sce_torch.solver.budget import Budget
@@ -43,8 +44,11 @@ class Bounding:
         self.tolerance = Tolerance.of(problem, settings)
         self.budget = Budget(clock)
         self.planner = planner_for(problem, self.ranks)
+        self.flows = (
+            isinstance(problem, SampledProblem) and problem.electrons > 1
+        )  # its plans come from the flow
         by_paper = settings.optimizer.kind == "nelder_mead"  # the paper's bound is not the flow's aim
-        self.learns_spline = self.planner.sampled and settings.potential.kind == "neural" and not by_paper
+        self.learns_spline = self.flows and settings.potential.kind == "neural" and not by_paper
         self.auditor = Auditor(problem, audit_adversary(settings), self.ranks, self.learns_spline)
 
     def key(self, state: State, stream: Stream) -> tuple[int, ...]:
@@ -60,7 +64,7 @@ class Bounding:
     def precision(self, state: State) -> float:
         """An energy: in training, gains far below it do not matter."""
         asked = self.allowed_width(state.scale)
-        return max(asked, WITHIN_REACH * self._width(state)) if self.planner.sampled else asked
+        return max(asked, WITHIN_REACH * self._width(state)) if self.flows else asked
 
     def score(self, found: Audit) -> float:
         return found.lower_paper if self.settings.optimizer.kind == "nelder_mead" else found.lower
@@ -71,7 +75,7 @@ class Bounding:
 
     def first_plan(self, count: int, stream: Stream = Stream.PLANS) -> Array | None:
         """Configurations on a sample, where the plan holds one. Rank 0 makes them for all."""
-        if not self.planner.sampled:
+        if not self.flows:
             return None
         rng = np.random.default_rng([self.settings.seed, 0, stream])
         seconds = self.start_seconds()
@@ -147,6 +151,6 @@ class Bounding:
         if not np.array_equal(state.current.pool, pool):
             pool = np.concatenate([pool, state.current.pool])
         bounds = self._bounds(state, Candidate(state.best.potential, pool, -math.inf), stream)
-        if not self.planner.sampled:  # the bounds are quadratures, and there is no luck in them
+        if not self.flows:  # the bounds are quadratures, and there is no luck in them
             return bounds
         return bounds._replace(bracket=bounds.bracket.unselected(state.attempts + attempt, bounds.plan))

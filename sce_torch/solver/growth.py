@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sce_torch.ascent.refit import fit, slack_targets
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.potentials import build_potential
 from sce_torch.solver.bounding import Bounding
 from sce_torch.solver.setup import Sizes
@@ -19,7 +20,7 @@ def grown(bounding: Bounding, state: State, most: Sizes) -> Sizes:
     """The next cycle's sizes. Where the plan is sampled, a cycle is asked for only if the dual is loose."""
     sizes = state.sizes
     widths = state.widths
-    sampled = bounding.planner.sampled
+    sampled = bounding.flows
     excess = widths[-1] - bounding.allowed_width(state.scale)
     if not (sampled or (len(widths) > 1 and widths[-2] - widths[-1] < SLOW * excess)):
         return sizes
@@ -49,7 +50,9 @@ def refit(bounding: Bounding, state: State, most: Sizes) -> None:
     if not (extra or settings.optimizer.kind == "bundle"):
         return
     # Along one coordinate the units sit at knots, and more knots lie elsewhere.
-    potential = old.copy() if not extra else None if problem.profile else old.widened(extra, rng)
+    potential = (
+        old.copy() if not extra else None if isinstance(problem, ProfileProblem) else old.widened(extra, rng)
+    )
     potential = potential or build_potential(problem, settings.potential, rng, sizes.potential)
     potential.prices.copy_(old.prices)
     x, slack, weights = (problem.tensor(part[ranks.share]) for part in minima[:3])

@@ -61,7 +61,7 @@ class Solver:
         most = largest_sizes(problem, settings, self.ranks.count)
         self.bounding = Bounding(problem, settings, self.clock)
         self.dual = Dual(self.bounding, most)
-        self.primal = Primal(self.bounding, most) if self.bounding.planner.sampled else None
+        self.primal = Primal(self.bounding, most) if self.bounding.flows else None
         self.sides: list[Side] = [self.dual] if self.primal is None else [self.dual, self.primal]
         if state is not None:
             state.best.potential.check_weights()

@@ -9,16 +9,16 @@ from torch import nn
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH
+from sce_torch.adversary.fractional import recounted, set_price
 from sce_torch.adversary.search import relax
-from sce_torch.adversary.starts import recounted
 from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import softness
 from sce_torch.ascent.refit import FAR_VALUE_WEIGHT, Targets, fit, pair_field
 from sce_torch.ascent.regression import regress
-from sce_torch.bounds.audit import set_price
 from sce_torch.bounds.planners import Sketch
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.geometry.base import Problem
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.interactions import repulsion
 from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import Potential
@@ -73,7 +73,7 @@ def _fit_to_plan(problem: Problem, potential: Potential, sketch: Sketch, ranks: 
     aim = plan_targets(problem, sketch, ranks)
     rng = ranks.generator(seed, 0)
     # The user's network starts from weights that suit nothing, so it needs many steps in any geometry.
-    if problem.tuning.noisy_start or potential.kind == "custom":
+    if isinstance(problem, SampledProblem) or potential.kind == "custom":
         regress(potential, aim, REGRESSION_STEPS, ranks, rng)
     else:
         fit(potential, aim, problem.tuning.refit_steps // 2, ranks, rng)
@@ -136,10 +136,8 @@ def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network:
 
 
 def _typical_repulsion(problem: Problem, x: Array) -> float:
-    count = problem.count
     typical = 0.0
-    for _, group in count.groups(x):
+    for _, group, share in problem.count.groups(x):
         costs = repulsion(problem.interaction, problem.tensor(group))
-        share = count.vacancy if group.shape[1] < count.slots else 1 - count.vacancy
         typical += share * max(float(costs.median()), RARE * float(costs.quantile(0.9)))
     return max(typical, LEAST_SCALE) if problem.electrons > 1 else 0.0

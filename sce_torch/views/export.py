@@ -8,6 +8,7 @@ from sce_torch.arrays import Array
 from sce_torch.config.loading import suggestion
 from sce_torch.errors import InputError, shown
 from sce_torch.formats.cube import write_cube
+from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.views.box import box
 from sce_torch.views.fields import OUTSIDE, SCALARS, Fields
 
@@ -26,8 +27,8 @@ def _write_csv(path: Path, columns: dict[str, Array]) -> Path:
 def _rows(fields: Fields) -> tuple[Array, dict[str, Array], dict[str, Array]]:
     """A table's points, the columns that place them, and their weights if they make a quadrature rule."""
     section = fields.problem.section(OUTSIDE)
-    profile = fields.problem.profile
-    if profile is not None:
+    profile = fields.problem
+    if isinstance(profile, ProfileProblem):
         t, weights = profile.density.rule(ROWS // 2)
         return profile.density.place(t), {section.name: t}, {"weight": profile.count.mean * weights}
     t, points = section.line(ROWS)

@@ -11,7 +11,7 @@ import sce_torch
 from sce_torch import InputError, densities, dft
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH, level
-from sce_torch.adversary.starts import recounted
+from sce_torch.adversary.fractional import recounted
 from sce_torch.config.schema import Settings
 from sce_torch.densities import models
 from sce_torch.geometry import reduced_problem

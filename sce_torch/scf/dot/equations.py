@@ -11,7 +11,7 @@ from sce_torch.config.densities import DotConfig
 from sce_torch.config.scf import ScfConfig
 from sce_torch.densities.tables import Circular, circular
 from sce_torch.errors import InputError
-from sce_torch.geometry.disc import DiscProblem
+from sce_torch.geometry.sphere import DiscProblem
 from sce_torch.interactions import Interaction
 from sce_torch.interactions.numerics import pair_energy
 from sce_torch.scf.dot.ascent import Ascent, Cuts

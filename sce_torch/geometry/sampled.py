@@ -1,6 +1,7 @@
-"""Electrons in any density in 3D. Nodes are a stratified random sample."""
+"""Electrons in any density in 3D or in a plane. Nodes are a stratified random sample."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,40 +14,49 @@ from sce_torch.arrays import Array, Indices
 from sce_torch.densities.sampling import calibrate, stratify
 from sce_torch.densities.spatial import Spatial
 from sce_torch.densities.symmetry import Symmetry, find_symmetry, principal_axes
-from sce_torch.geometry.base import SAME_PLACE, Problem, shaken
+from sce_torch.geometry.base import SAME_PLACE, AuditSize, Problem, Shake, Tuning
 from sce_torch.geometry.section import CrossSection, through_centres
-from sce_torch.geometry.tuning import AuditSize, Tuning
-
-REPLICATES = 8  # independent node sets of an audit, whose scatter is the standard error
-STOCK = 2**13  # points that starts are drawn from
-JITTER = 1e-3  # keeps two draws of one point apart
-NODE_SURPLUS = 8  # importance samples for each node, so that uneven weights add little noise
-FARTHEST = 500.0  # far nodes reach this many times beyond the density's edge
-EDGE = 1.2  # ... and begin this far beyond it
-CONTROL_CENTRES = 64  # more would make the calibration of a sample slow
-CLUSTER = 4, 13  # the range of the electrons in a shaken cluster: up to the shells of an atom
-MOST_UNITS = 256
-FAINTEST = 1e-3  # of the mean energy across a hole: the least that the median counts as
 
 
-class SpaceProblem(Problem):
+@dataclass(frozen=True)
+class Sampling:
+    """How nodes and starts are drawn from rho.
+
+    Attributes:
+        replicates: Independent node sets of an audit. Fewer would leave their scatter, the error, uncertain.
+        surplus: Weighted points for each node, so that uneven weights add little noise.
+        controls: The most centres whose shares a sample gets right. More would make that slow.
+        stock: Points that starts are drawn from: dozens for each of 200 electrons.
+        jitter: It keeps two draws of one point apart.
+        edge: Far nodes begin this far beyond the density's edge,
+        farthest: and reach this many times as far, where v is its tail.
+    """
+
+    replicates: int = 8
+    surplus: int = 8
+    controls: int = 64
+    stock: int = 2**13
+    jitter: float = 1e-3
+    edge: float = 1.2
+    farthest: float = 500.0
+
+
+class SampledProblem(Problem):
     density: Spatial
-    kind = "space"
+    sampling = Sampling()
     tuning = Tuning(
         tolerance=1e-3,
         first_nodes=768,
         nodes_per_unit=6,
         most_nodes=2**15,
-        check=AuditSize(512, 1, 2),
-        final=AuditSize(4096, 1, 16),
-        splined_final=AuditSize(768, 1, 32),  # its slack varies less, and its wells are narrower
+        check=AuditSize(512, 2),
+        final=AuditSize(4096, 16),
+        splined_final=AuditSize(768, 32),  # its slack varies less, and its wells are narrower
         kept_minima=1,
         first_damping=2.0,  # a long first step opens many new minima, and is rejected
         growth=1.7,  # the best bound rises slowly with the units
         refit_steps=50,
         negligible=0.025,
-        noisy_start=True,
-        warm_start=True,
     )
 
     def find_symmetry(self) -> Symmetry:
@@ -64,7 +74,7 @@ class SpaceProblem(Problem):
 
     def _controls(self, folded: Array) -> Array:
         """Smooth functions whose means a sample should get right: each centre's share, and low moments."""
-        centres = self.centres[:CONTROL_CENTRES]
+        centres = self.centres[: self.sampling.controls]
         near = (cdist(folded, centres, "sqeuclidean") + 0.01) ** -3
         same = cdist(*[self.symmetry.fold(centres)] * 2) < SAME_PLACE
         shares = near @ np.unique(same, axis=1) / near.sum(1, keepdims=True)
@@ -89,19 +99,21 @@ class SpaceProblem(Problem):
         return points[stratify(self.symmetry.chart(points), weights, count, rng)]
 
     def nodes(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        return self.even_sample(count, rng, NODE_SURPLUS), np.full(count, 1 / count)
+        return self.even_sample(count, rng, self.sampling.surplus), np.full(count, 1 / count)
 
     def far_nodes(self, count: int, rng: np.random.Generator) -> Array:
         """Most lie beyond the edge; one in eight falls anywhere inside, and so into the hollows."""
         points = self.draw(count, rng)
         radius = np.linalg.norm(self.draw(4 * count, rng), axis=-1).reshape(count, 4).max(1)
-        radius *= EDGE * FARTHEST ** (((np.arange(count) + rng.random(count)) / count) ** 2)
-        radius[::8] = rng.random(len(radius[::8])) * EDGE
+        radius *= self.sampling.edge * self.sampling.farthest ** (
+            ((np.arange(count) + rng.random(count)) / count) ** 2
+        )
+        radius[::8] = rng.random(len(radius[::8])) * self.sampling.edge
         points = points + 0.5 * rng.standard_normal(points.shape)
         return self.symmetry.fold(points * (radius / np.linalg.norm(points, axis=-1))[:, None])
 
     def node_set_sizes(self, count: int) -> list[int]:
-        return [count // REPLICATES] * REPLICATES
+        return [count // self.sampling.replicates] * self.sampling.replicates
 
     def mean_and_error(self, means: Array) -> tuple[float, float]:
         return float(means.mean()), float(means.std(ddof=1) / math.sqrt(len(means)))
@@ -112,8 +124,8 @@ class SpaceProblem(Problem):
     def stock(self) -> Array:
         """A fixed even sample of rho, not folded."""
         rng = np.random.default_rng(0)
-        points, weights = self.density.sample(4 * STOCK, rng)
-        return self.inward(points[stratify(points, weights, STOCK, rng)])
+        points, weights = self.density.sample(4 * self.sampling.stock, rng)
+        return self.inward(points[stratify(points, weights, self.sampling.stock, rng)])
 
     @cached_property
     def hole_radii(self) -> Array:
@@ -134,8 +146,8 @@ class SpaceProblem(Problem):
     @cached_property
     def hole_energy(self) -> float:
         """Their median, which is that of the valence; w may end within most holes, so it has a floor."""
-        mean = max(float(self.hole_energies.mean()), FAINTEST**4)
-        return max(float(np.median(self.hole_energies)), FAINTEST * mean)
+        mean = max(float(self.hole_energies.mean()), 1e-12)
+        return max(float(np.median(self.hole_energies)), 1e-3 * mean)
 
     @cached_property
     def _densities(self) -> Array:
@@ -163,7 +175,7 @@ class SpaceProblem(Problem):
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         points = self.stock[rng.integers(len(self.stock), size=count)]
-        return points + JITTER * rng.standard_normal(points.shape)
+        return points + self.sampling.jitter * rng.standard_normal(points.shape)
 
     def scatter(self, nodes: Array, rng: np.random.Generator) -> Array:
         x = self.draw(len(nodes) * self.electrons, rng).reshape(len(nodes), self.electrons, self.dim)
@@ -171,11 +183,7 @@ class SpaceProblem(Problem):
         return x
 
     def rearranged(self, x: Array, rng: np.random.Generator) -> Array:
-        """Shake only a cluster of neighbours: in a large molecule, the rest then keeps what it has found."""
-        count, n, _ = x.shape
-        distance = np.linalg.norm(x - x[np.arange(count), rng.integers(n, size=count), None], axis=-1)
-        inside = distance.argsort(1).argsort(1) < rng.integers(*CLUSTER, size=(count, 1))
-        return np.where(inside[..., None], shaken(x, rng), x)
+        return Shake().locally(x, rng)
 
     # What a potential is built from
 
@@ -195,9 +203,17 @@ class SpaceProblem(Problem):
 
     def default_size(self) -> int:
         """More for more electrons, and for more centres that differ."""
-        return min(16 * (3 + len(self.orbits(self.centres)) + self.electrons // 8), MOST_UNITS)
+        return min(16 * (3 + len(self.orbits(self.centres)) + self.electrons // 8), 256)
 
     # Figures and exports
 
     def section(self, outside: float) -> CrossSection:
         return through_centres(self.density, principal_axes(self.density), outside)
+
+
+class PlaneProblem(SampledProblem):
+    kind = "plane"
+
+
+class SpaceProblem(SampledProblem):
+    kind = "space"
