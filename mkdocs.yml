@@ -7,6 +7,9 @@ hooks: [scripts/mkdocs_hooks.py]
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Notebooks:
+      - molecule.ipynb
+      - transport.ipynb
   - Glossary: glossary.md
   - Method: method.md
   - Using it:
