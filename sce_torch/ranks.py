@@ -22,7 +22,7 @@ def _together(operation: Callable[..., Any], *arguments: Any) -> None:
 class Ranks:
     index: int = 0
     count: int = 1
-    device: torch.device = torch.device("cpu")  # noqa: RUF009
+    device: torch.device = torch.device("cpu")
 
     def sum(self, value: Tensor) -> Tensor:
         if self.count > 1:

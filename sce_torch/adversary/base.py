@@ -16,9 +16,9 @@ class Effort(NamedTuple):
     exact: bool = False  # no float32, except on the table of a potential in 3D
 
 
-TRAIN = Effort(60, 1e-8)
-SEARCH = Effort(200, 1e-8)
-POLISH = Effort(600, 1e-12, exact=True)
+TRAIN = Effort(60, 1e-8)  # from a minimum in the last step's potential
+SEARCH = Effort(200, 1e-8)  # from any start
+POLISH = Effort(600, 1e-12, exact=True)  # for a value that is reported
 FINISH = Effort(60, 1e-11, exact=True)  # on the potential itself, from a minimum on its table
 
 
@@ -30,7 +30,9 @@ class Minima(NamedTuple):
 class Adversary(Protocol):
     """Local minimisation of c(x) - sum_i v(r_i), for the potential as it was when this was made."""
 
-    tabulated: bool  # its values are those of a table, whose error an audit must allow for
+    @property
+    def tabulated(self) -> bool:
+        """Whether its values are those of a table, whose error an audit must allow for."""
 
     def relax(self, starts: Tensor, effort: Effort, pinned: bool = True) -> Minima:
         """Relax each of starts (M, N, dim); electron 0 stays where it is if `pinned`."""

@@ -1,20 +1,16 @@
-"""The adversary in plain torch, for any device: thousands of L-BFGS runs, each with its own line search."""
+"""The adversaries in plain torch, for any device and any potential."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from sce_torch.adversary.base import Effort, Minima
 from sce_torch.interactions import Interaction
 from sce_torch.interactions.numerics import pair_stiffness
 from sce_torch.kernels.bfgs import ARMIJO, GROW, SHORTEST, SHRINK
 from sce_torch.potentials.base import Potential
-
-MEMORY = 10  # past steps that shape the inverse Hessian
-COMPACT = 0.8  # the batch is cut down to the unfinished rows once they are fewer than this share
-PAIRS = 2**22  # electron pairs in one batch
 
 
 class Point(NamedTuple):
@@ -34,14 +30,22 @@ def _choose(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
 
 
+@dataclass(frozen=True)
 class Batched:
-    """Without a potential, electrons keep their radii."""
+    """Thousands of L-BFGS runs at once, each with its own line search.
 
-    tabulated = False
+    Attributes:
+        memory: Past steps that shape the inverse Hessian: the usual number.
+        compact: The unfinished rows are copied to a smaller batch once they are fewer than this share.
+        pairs: Of electrons in one batch, so that its arrays take some hundred MB.
+    """
 
-    def __init__(self, interaction: Interaction, potential: Potential | None) -> None:
-        self.interaction = interaction
-        self.potential = potential
+    interaction: Interaction
+    potential: Potential
+    memory: int = 10
+    compact: float = 0.8
+    pairs: int = 2**22
+    tabulated: bool = False
 
     def _evaluate(self, x: Tensor, first: int) -> Point:
         offset = x[:, :, None] - x[:, None]
@@ -49,14 +53,9 @@ class Batched:
         distance = (offset.square().sum(-1) + 1e-24).sqrt() + 1e30 * (1 - others)
         cost = 0.5 * (self.interaction(distance) * others).sum((1, 2))
         gradient = ((self.interaction.derivative(distance) / distance)[..., None] * offset).sum(2)
-        if self.potential is None:
-            value = cost
-            unit = normalize(x, dim=-1)
-            gradient -= (gradient * unit).sum(-1, True) * unit
-        else:
-            v, force = self.potential.gradient(x[:, first:].flatten(0, 1))
-            value = cost - v.view(len(x), -1).sum(1)
-            gradient[:, first:] -= force.view_as(x[:, first:])
+        v, force = self.potential.gradient(x[:, first:].flatten(0, 1))
+        value = cost - v.view(len(x), -1).sum(1)
+        gradient[:, first:] -= force.view_as(x[:, first:])
         gradient[:, :first] = 0
         near = (distance + self.interaction.softening).reciprocal()
         softness = pair_stiffness(self.interaction, distance).sum(2, True).reciprocal()
@@ -88,8 +87,6 @@ class Batched:
             still = (still + 1) * (_dot(direction, at.gradient) < effort.tolerance * at.cost)
             cap = (2 * direction.norm(dim=-1) / at.nearest).amax(1).clamp_min(1)
             step = -(length / cap)[:, None, None] * direction
-            if self.potential is None:
-                step = normalize(at.x + step, dim=-1) * at.x.norm(dim=-1, keepdim=True) - at.x
             trial = self._evaluate(at.x + step, first)
             fall = -_dot(step, at.gradient)
             change = trial.gradient - at.gradient
@@ -97,7 +94,7 @@ class Batched:
             bend = _dot(step, change)
             bent = accept & (bend > ARMIJO * fall) & (bend > 1e-200)
             rate = torch.where(bent, bend.reciprocal(), 0.0)
-            history = [*history[1 - MEMORY :], (step, _choose(bent, change, step), rate)]
+            history = [*history[1 - self.memory :], (step, _choose(bent, change, step), rate)]
             grown = torch.where(accept & (cap <= 1), 2 * scale, scale)
             scale = torch.where(bent, bend / _dot(change, change * at.softness), grown)
             length = torch.where(accept, (GROW * length).clamp_max(1), SHRINK * length)
@@ -107,7 +104,7 @@ class Batched:
             going = (still < 2) & (length > SHORTEST)
             if (left := int(going.sum())) == 0:
                 break
-            if left < COMPACT * len(rows):
+            if left < self.compact * len(rows):
                 keep = going.nonzero()[:, 0]
                 at = Point(*(part[keep] for part in at))
                 history = [(a[keep], b[keep], c[keep]) for a, b, c in history]
@@ -120,6 +117,36 @@ class Batched:
     @torch.no_grad()
     def relax(self, starts: Tensor, effort: Effort, pinned: bool = True) -> Minima:
         n = starts.shape[1]
-        size = max(16, PAIRS // (n * max(n, len(self.potential.head) if self.potential else 0)))
+        size = max(16, self.pairs // (n * max(n, len(self.potential.head))))
         parts = [self._minimise(part, effort, int(pinned)) for part in starts.split(size)]
         return Minima(torch.cat([p.x for p in parts]), torch.cat([p.value for p in parts]))
+
+
+@dataclass(frozen=True)
+class Reference:
+    """One `torch.optim.LBFGS` for each start: slow, plain, and what the others are tested against."""
+
+    interaction: Interaction
+    potential: Potential
+    tabulated: bool = False
+
+    def _minimise(self, start: Tensor, effort: Effort, first: int) -> tuple[Tensor, Tensor]:
+        moving = start[first:].clone().requires_grad_()
+        change = effort.tolerance * float(self.interaction(torch.pdist(start)).sum().clamp_max(1e3))
+        optimizer = torch.optim.LBFGS(
+            [moving], max_iter=effort.steps, tolerance_change=change, line_search_fn="strong_wolfe"
+        )
+
+        def energy() -> Tensor:
+            x = torch.cat([start[:first], moving])
+            value = self.interaction(torch.pdist(x)).sum() - self.potential(moving).sum()
+            (moving.grad,) = torch.autograd.grad(value, moving)
+            return value.detach()
+
+        with torch.enable_grad():
+            optimizer.step(energy)
+            return torch.cat([start[:first], moving.detach()]), energy()
+
+    def relax(self, starts: Tensor, effort: Effort, pinned: bool = True) -> Minima:
+        x, values = zip(*(self._minimise(start, effort, int(pinned)) for start in starts))
+        return Minima(torch.stack(x), torch.stack(values))

@@ -10,13 +10,10 @@ from sce_torch.interactions import Coulomb, Interaction
 from sce_torch.interactions.numerics import compiled_pair
 from sce_torch.kernels import bfgs
 from sce_torch.kernels.fields import with_scratch
-from sce_torch.kernels.forms import CompiledPotential, Form, Sum, Table
-from sce_torch.potentials.base import to_numpy
+from sce_torch.kernels.forms import ABSENT, CompiledPotential, Form, Sum, Table
+from sce_torch.kernels.lanes import LANES
+from sce_torch.potentials.base import ROUNDING, to_numpy
 from sce_torch.threads import thread_map, thread_slices
-
-TABLE_ROUNDING = 3e-7  # of float32: v is about N in size, and N roundings add up
-FEWEST = 64  # configurations in one call, so that few lanes idle at its end
-CALL_ELECTRONS = 40_000  # ... and about the most electrons, so that an interrupt is answered soon
 
 
 def _run(field: Form, pair: Table, rules: bfgs.Rules, starts: Array) -> tuple[Array, Array]:
@@ -25,18 +22,13 @@ def _run(field: Form, pair: Table, rules: bfgs.Rules, starts: Array) -> tuple[Ar
     dtype = np.float32 if rules.noise else np.float64
 
     def work(part: slice) -> None:
-        bfgs.relax(
-            with_scratch(field),
-            pair,
-            rules,
-            bfgs.workspace(x.shape[1], x.shape[2], dtype),
-            x[part],
-            values[part],
-        )
+        workspace = bfgs.workspace(x.shape[1], x.shape[2], dtype)
+        bfgs.relax(with_scratch(field), pair, rules, workspace, x[part], values[part])
 
     # Each lane's arithmetic is its own, so the result does not depend on the split.
-    most = max(4 * FEWEST, CALL_ELECTRONS // x.shape[1])
-    thread_map(work, thread_slices(len(x), FEWEST, most))
+    fewest = 4 * LANES  # in one call, so that few lanes idle at its end
+    most = max(4 * fewest, 40_000 // x.shape[1])  # so that an interrupt is answered soon
+    thread_map(work, thread_slices(len(x), fewest, most))
     return x, values
 
 
@@ -47,9 +39,17 @@ def _rules(
     return bfgs.Rules(int(pinned), on_spheres, effort.steps, effort.tolerance, noise, *pair)
 
 
-def relax_angles(interaction: Interaction, starts: Array, effort: Effort) -> tuple[Array, Array]:
-    pair = compiled_pair(interaction)
-    return _run(pair, pair, _rules(interaction, effort, False, True, 0.0), starts)
+def relax_angles(problem: Problem, starts: Array, effort: Effort) -> tuple[Array, Array]:
+    """Minimise the repulsion of configurations (M, N, dim) over directions, with every radius fixed."""
+    pair = compiled_pair(problem.interaction)
+    rules = _rules(problem.interaction, effort, False, True, 0.0)
+    x = np.full_like(starts, ABSENT)
+    values = np.zeros(len(starts))
+    for rows, group, _ in problem.count.groups(starts):
+        if group.shape[1] > 1:
+            group, values[rows] = _run(pair, pair, rules, group)
+        x[rows, : group.shape[1]] = group
+    return x, values
 
 
 def relax_pinned(
@@ -60,10 +60,10 @@ def relax_pinned(
 
 
 class Compiled:
-    def __init__(self, problem: Problem, field: CompiledPotential, pair: Table, table: Form | None) -> None:
+    def __init__(self, problem: Problem, field: CompiledPotential, table: Form | None) -> None:
         self.problem = problem
         self.field = field
-        self.pair = pair
+        self.pair = compiled_pair(problem.interaction)
         self.table = table
         self.tabulated = table is not None
 
@@ -72,7 +72,7 @@ class Compiled:
         noise = self.field.noise
         if self.table is not None:
             form = self.table
-            noise = TABLE_ROUNDING * self.problem.electrons**1.5
+            noise = ROUNDING * self.problem.electrons**1.5  # v is about N in size, and N roundings add up
         elif effort.exact and not isinstance(form, Sum):  # a spline is float32 itself
             form = self.field.exact
             noise = 0.0

@@ -51,6 +51,11 @@ class PinnedSearch:
     def value(self) -> Array:
         return self.values.min(1)
 
+    @property
+    def runners_up(self) -> Array:
+        """The kept minima that are not the best of their node."""
+        return self.x[(self.values > self.value[:, None]) & (self.values < np.inf)]
+
     def offer(self, starts: Array, effort: Effort = SEARCH) -> None:
         x, value = relax(self.problem, self.adversary, starts, effort)
         self.offers += 1

@@ -3,6 +3,7 @@
 The table only proposes minima. Every value that enters a bound is that of the potential itself.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,26 +15,43 @@ from sce_torch.geometry.grid import mirror_axes
 from sce_torch.kernels.forms import Shaped, Sum, Tail, in_space, spline_form
 from sce_torch.kernels.network import values_of
 
-# points at which the fourth derivatives of v are measured
-PROBES = 2048
-FAR_PROBES = 512
-WINDOW = 12  # neighbouring probes along an axis that set one spacing
-SPLINE_ERROR = 1 / 720  # the mean error of a cubic spline, over h^4 times the fourth derivative
-SAFETY = 10.0  # minima seek out the places where the table is worst
-TWO_AXES = 10.0  # a table that varies along two axes is cheap, and so many times as accurate
-GRADING = 0.6  # how fast the spacing may grow with distance
-REACH = 200.0  # beyond this, v is taken as its tail
-MOST_POINTS = 3_000_000  # evaluations for one table; beyond it the spacing gives way
-ROUGH_POINTS = 600_000  # ... where the flow, and not the network, decides the last digits
 
+@dataclass(frozen=True)
+class Tabulation:
+    """How the knots are chosen, from the fourth derivatives of v.
 
-def _march(places: Array, spacings: Array, start: float, sign: int) -> list[float]:
-    """Knots from `start` outwards, as close as each of `places` asks."""
-    knots = [start]
-    while abs(x := knots[-1]) < REACH:
-        step = (spacings + GRADING * np.abs(x - places)).min()
-        knots.append(x + sign * (spacings + GRADING * np.abs(x + sign * step / 2 - places)).min())
-    return knots
+    Attributes:
+        probes: Points at which those are measured: in the density, and far out.
+        window: Neighbouring probes along an axis that set one spacing, since a single one may hit a zero.
+        safety: Minima seek out the places where the table is worst, so its mean error is this much smaller.
+        two_axes: A table that varies along two axes is cheap, and so many times as accurate.
+        grading: How fast the spacing may grow with distance.
+        reach: Beyond this, v is taken as its tail.
+        most_points: Evaluations for one table, about a second's. Beyond them the spacing gives way.
+        rough_points: The same where the flow, and not the network, decides the last digits.
+    """
+
+    probes: tuple[int, int] = (2048, 512)
+    window: int = 12
+    safety: float = 10.0
+    two_axes: float = 10.0
+    grading: float = 0.6
+    reach: float = 200.0
+    most_points: int = 3_000_000
+    rough_points: int = 600_000
+
+    def march(self, places: Array, spacings: Array, start: float, sign: int) -> Array:
+        """Knots from `start` outwards, as close as each of `places` asks."""
+        knots = [start]
+        while abs(x := knots[-1]) < self.reach:
+            step = (spacings + self.grading * np.abs(x - places)).min()
+            knots.append(x + sign * (spacings + self.grading * np.abs(x + sign * step / 2 - places)).min())
+        return np.array(knots)
+
+    def spacings(self, fourth: Array, error: float) -> Array:
+        """For the fourth derivatives at ordered probes. A cubic spline's mean error is h^4 / 720 of them."""
+        size = np.sqrt(np.convolve(fourth**2, np.ones(self.window) / self.window, "same"))
+        return np.minimum((error / (size / 720 + 1e-300)) ** 0.25, self.reach / 4)
 
 
 def _padded(knots: Array) -> Array:
@@ -50,28 +68,29 @@ class Tabulator:
     """Knots that suit a compiled network to about `error` in a configuration's energy, and ones near it."""
 
     def __init__(self, problem: Problem, v: Any, error: float, rough: bool = False) -> None:
+        tuning = Tabulation()
         self.charge = problem.electrons - 1.0
         self.axial = problem.symmetry.axis is not None
         self.axes, self.mirrored = mirror_axes(problem.symmetry)
         rng = np.random.default_rng(0)
-        error = error / (SAFETY * problem.electrons**0.5)
-        probes = np.concatenate([problem.draw(PROBES, rng), problem.far_nodes(FAR_PROBES, rng)])
+        error = error / (tuning.safety * problem.electrons**0.5)
+        near, far = tuning.probes
+        probes = np.concatenate([problem.draw(near, rng), problem.far_nodes(far, rng)])
         probes = problem.symmetry.fold(probes) if self.axial else probes
         nearest = np.linalg.norm(probes[:, None] - problem.centres, axis=-1).min(1)
         step = 0.15 * (nearest + np.quantile(nearest, 0.1))
         self.varying = (0, 2) if self.axial else range(problem.dim)  # the axes along which v does
-        error /= TWO_AXES if len(self.varying) == 2 else 1.0
+        error /= tuning.two_axes if len(self.varying) == 2 else 1.0
         needs = {k: self._need(v, in_space(probes), step, k, error) for k in self.varying}
+        most = tuning.rough_points if rough else tuning.most_points
         for coarser in 1.15 ** np.arange(64):
             self.knots = [np.arange(4.0)] * 3
             for k, (places, spacings) in needs.items():
                 start = 0.0 if self.mirrored[k] else places[spacings.argmin()]
-                right = np.array(_march(places, coarser * spacings, start, 1))
-                left = -right if self.mirrored[k] else _march(places, coarser * spacings, start, -1)
+                right = tuning.march(places, coarser * spacings, start, 1)
+                left = -right if self.mirrored[k] else tuning.march(places, coarser * spacings, start, -1)
                 self.knots[k] = np.concatenate([left[:0:-1], right])
-            if np.prod([len(self._sampled(k)[0]) for k in range(3)]) <= (
-                ROUGH_POINTS if rough else MOST_POINTS
-            ):
+            if np.prod([len(self._sampled(k)[0]) for k in range(3)]) <= most:
                 break
 
     def _remainder(self, v: Any, points: Array) -> Array:
@@ -84,8 +103,7 @@ class Tabulator:
         places = probes @ self.axes[k]
         places = np.abs(places) if self.mirrored[k] else places
         order = places.argsort()
-        size = np.sqrt(np.convolve(fourth[order] ** 2, np.ones(WINDOW) / WINDOW, "same"))
-        return places[order], np.minimum((error / (SPLINE_ERROR * size + 1e-300)) ** 0.25, REACH / 4)
+        return places[order], Tabulation().spacings(fourth[order], error)
 
     def _sampled(self, k: int) -> tuple[Array, Array]:
         """The coordinates along axis k at which v is needed, and for each knot the one that it takes."""

@@ -8,6 +8,8 @@ electron may also move to another image of its point, which multiplies the sampl
 import itertools
 import math
 import time
+from collections import deque
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
@@ -25,50 +27,20 @@ from sce_torch.kernels.lanes import LANES, rows
 from sce_torch.kernels.tree import kd_order
 from sce_torch.threads import in_parts
 
-# Temperatures, in units of d |w'(d)| across the hole that holds one electron: its mean for the hot
-# ones, as cores freeze first, and its median for the cold. Most sweeps are spent between HOT and COLD.
-MOLTEN = 0.1
-HOT = 0.0052
-COLD = 0.0012
-# below this squared spacing, COLD falls as this power: fine plans resolve more
-COARSE = 0.005
-COLDER = 0.6
-FROZEN = 0.02  # times the squared spacing of the sample: no swap is accepted any more
-SHARES = 0.0, 0.06, 0.85, 1.0  # of the sweeps, at which those four temperatures are reached
-
-FIRST_POINTS = 2**15  # of the least plan that is reported, without symmetry: smooth averages to about 1e-3
-FEWEST_CONFIGURATIONS = 128
-SWEEPS_EACH = 0.1  # for each configuration, at ten electrons: disorder then costs as much as the spacing
-# the flow removes disorder faster than more would
-FEWEST_SWEEPS = 48
-MOST_SWEEPS = 256
-HASTIEST = 16  # sweeps, however short the time
-ORDERS = 4  # of the points, that the sweeps take in turn
-SWEEPS_PER_ORDER = 16  # a new k-d order, and so new blocks, costs about as much as two sweeps
-LEAP_EVERY = 12  # one sweep in so many swaps across any distance, which moves electrons between fragments
-TURN_EVERY = (
-    12  # sweeps between two offers of other images; about an axis, the angles need four times as many
-)
 NOISE = 4096  # random numbers that a sweep draws its thresholds from
-# Points in a plane, or about an axis, lie as close as this many times their count^(3/2) would in space.
-AXIAL_WORTH = 0.35
 
 
 def worth(symmetry: Symmetry, count: float) -> float:
     """How many configurations without symmetry make as fine a plan as `count` with it."""
     count *= len(symmetry.operations)
-    return count if symmetry.axis is None and symmetry.operations.shape[-1] == 3 else AXIAL_WORTH * count**1.5
+    if symmetry.axis is None and symmetry.operations.shape[-1] == 3:
+        return count
+    return 0.35 * count**1.5  # points in a plane, or about an axis, lie as close as so many in space
 
 
 def spacing_of(problem: SampledProblem, count: float) -> float:
     """The squared spacing of a plan's points, up to a factor: what its excess is proportional to."""
     return worth(problem.symmetry, count) ** (-2 / 3)
-
-
-def first_count(problem: SampledProblem) -> int:
-    """The configurations of the least plan that is reported."""
-    count = FIRST_POINTS / problem.electrons / math.sqrt(len(problem.symmetry.operations))
-    return int(max(count if problem.symmetry.axis is None else count / 2, FEWEST_CONFIGURATIONS))
 
 
 @lru_cache(maxsize=4)
@@ -136,67 +108,105 @@ def _dealt(problem: SampledProblem, count: int, rng: np.random.Generator) -> Arr
     return points[rng.permuted(cells, axis=1).T]
 
 
-def _temperatures(problem: SampledProblem, count: int) -> Array:
-    """At `SHARES` of the sweeps."""
-    valence = problem.hole_energy
-    spacing = spacing_of(problem, count)
-    cores = max(float(problem.hole_energies.mean()), valence)
-    cold = valence * COLD * min(1, spacing / COARSE) ** COLDER
-    return np.array([cores * MOLTEN, cores * HOT, cold, min(valence * FROZEN * spacing, cold / 10)])
+@dataclass(frozen=True)
+class Annealing:
+    """Temperatures are in units of d |w'(d)| across the hole that holds one electron.
 
+    Its mean sets the hot ones, as cores freeze first, and its median the cold ones.
 
-def _sweeps(problem: SampledProblem, count: int) -> int:
-    n = problem.electrons
-    gain = worth(problem.symmetry, count) / count
-    return int(
-        np.clip(SWEEPS_EACH * count * gain**0.6 * min(n / 10, math.sqrt(n / 10)), FEWEST_SWEEPS, MOST_SWEEPS)
-    )
-
-
-def anneal(
-    problem: SampledProblem, x: Array, sweeps: int, rng: np.random.Generator, seconds: float = math.inf
-) -> Array:
-    """Configurations x (K, N, dim) after cooling, which goes faster if it would take more than `seconds`.
-
-    An absent electron is no point of the sample, so each configuration keeps its count.
+    Attributes:
+        molten: The first temperature, at which the deal is forgotten.
+        hot: Where configurations begin to order,
+        cold: and where they have. Most sweeps are spent between the two.
+        frozen: Times the squared spacing of the sample: no swap is accepted any more.
+        shares: Of the sweeps, at which those four temperatures are reached.
+        points: Of the least plan that is reported, without symmetry: smooth averages to about 1e-3.
+        fewest: Configurations, so that their mean has an error that can be trusted.
+        sweeps_each: For each configuration, at ten electrons: disorder then costs as much as the spacing.
+        sweeps: The fewest and the most. The flow removes disorder faster than more would.
+        hastiest: Sweeps, however short the time.
+        orders: Of the points, that the sweeps take in turn.
+        reorder: Sweeps between two new k-d orders, each of which costs about as much as two.
+        leap: One sweep in so many swaps across any distance, which moves electrons between fragments.
+        turn: Sweeps between two offers of other images. About an axis, the angles need four times as many.
     """
-    symmetry = problem.symmetry
-    flat = x.reshape(-1, problem.dim)
 
-    slot = problem.count.present(flat).astype(np.int32)
-    points = symmetry.fold(flat[slot])
-    deal = deal_of(problem, x, points, slot, np.full(len(slot), 3, np.float32))
-    work = swaps.workspace(len(x))
-    logs = np.log(_temperatures(problem, len(x)))
-    noise = rng.exponential(size=NOISE + swaps.DRAWS).astype(np.float32)
-    turn_every = TURN_EVERY if symmetry.axis is None else TURN_EVERY // 4
-    orders: list[Any] = []
-    done = 0.0
-    began = math.inf
-    for k in itertools.count():
-        if k % SWEEPS_PER_ORDER == 0 or len(orders) < ORDERS:
-            orders = [*orders[1 - ORDERS :], random_order(symmetry.chart(points), rng)]
-        allowed = np.float32(np.exp(np.interp(done, SHARES, logs))) * noise
-        draws = rng.integers(NOISE, size=NOISE // 4 - 1)
-        leap = int((len(flat) / LANES) ** rng.random()) if k % LEAP_EVERY == 1 else 0
-        swaps.sweep(deal, work, orders[k % len(orders)], allowed, draws, leap)
-        if len(deal.frames) and k % turn_every == 0:
-            swaps.turn(deal, work, _offered_operations(symmetry, rng), allowed, draws)
-        if done >= 1:
-            break
-        began = min(began, time.monotonic())  # the first sweep may have compiled the kernels
-        done = max(
-            done + 1 / sweeps, min((time.monotonic() - began) / max(seconds, 1e-9), done + 1 / HASTIEST)
-        )
-    # The kernels round; here each electron gets its exact point back.
-    exact = flat.copy()
-    frames = symmetry.frames(deal.x[slot, : problem.dim].astype(float))
-    exact[slot] = np.einsum("kji,kj->ki", frames, points)
-    return exact.reshape(x.shape)
+    molten: float = 0.1
+    hot: float = 0.0052
+    cold: float = 0.0012
+    frozen: float = 0.02
+    shares: tuple[float, ...] = (0.0, 0.06, 0.85, 1.0)
+    points: int = 2**15
+    fewest: int = 128
+    sweeps_each: float = 0.1
+    sweeps: tuple[int, int] = (48, 256)
+    hastiest: int = 16
+    orders: int = 4
+    reorder: int = 16
+    leap: int = 12
+    turn: int = 12
 
+    def first_count(self, problem: SampledProblem) -> int:
+        """The configurations of the least plan that is reported."""
+        count = self.points / problem.electrons / math.sqrt(len(problem.symmetry.operations))
+        return int(max(count if problem.symmetry.axis is None else count / 2, self.fewest))
 
-def first_plan(
-    problem: SampledProblem, count: int, rng: np.random.Generator, seconds: float = math.inf
-) -> Array:
-    """`count` configurations on an unbiased sample of rho."""
-    return anneal(problem, _dealt(problem, count, rng), _sweeps(problem, count), rng, seconds)
+    def _temperatures(self, problem: SampledProblem, count: int) -> Array:
+        valence = problem.hole_energy
+        cores = max(float(problem.hole_energies.mean()), valence)
+        cold = valence * self.cold
+        frozen = min(valence * self.frozen * spacing_of(problem, count), cold / 10)
+        return np.array([cores * self.molten, cores * self.hot, cold, frozen])
+
+    def anneal(
+        self,
+        problem: SampledProblem,
+        x: Array,
+        sweeps: int,
+        rng: np.random.Generator,
+        seconds: float = math.inf,
+    ) -> Array:
+        """Configurations x (K, N, dim) after cooling, which goes faster if it would take more than `seconds`.
+
+        An absent electron is no point of the sample, so each configuration keeps its count.
+        """
+        symmetry = problem.symmetry
+        flat = x.reshape(-1, problem.dim)
+        slot = problem.count.present(flat).astype(np.int32)
+        points = symmetry.fold(flat[slot])
+        deal = deal_of(problem, x, points, slot, np.full(len(slot), 3, np.float32))
+        work = swaps.workspace(len(x))
+        logs = np.log(self._temperatures(problem, len(x)))
+        noise = rng.exponential(size=NOISE + swaps.DRAWS).astype(np.float32)
+        turn_every = self.turn if symmetry.axis is None else self.turn // 4
+        orders: deque[Any] = deque(maxlen=self.orders)
+        done = 0.0
+        began = math.inf
+        for k in itertools.count():
+            if k % self.reorder == 0 or len(orders) < self.orders:
+                orders.append(random_order(symmetry.chart(points), rng))
+            allowed = np.float32(np.exp(np.interp(done, self.shares, logs))) * noise
+            draws = rng.integers(NOISE, size=NOISE // 4 - 1)
+            leap = int((len(flat) / LANES) ** rng.random()) if k % self.leap == 1 else 0
+            swaps.sweep(deal, work, orders[k % len(orders)], allowed, draws, leap)
+            if len(deal.frames) and k % turn_every == 0:
+                swaps.turn(deal, work, _offered_operations(symmetry, rng), allowed, draws)
+            if done >= 1:
+                break
+            began = min(began, time.monotonic())  # the first sweep may have compiled the kernels
+            by_clock = (time.monotonic() - began) / max(seconds, 1e-9)
+            done = max(done + 1 / sweeps, min(by_clock, done + 1 / self.hastiest))
+        # The kernels round; here each electron gets its exact point back.
+        exact = flat.copy()
+        frames = symmetry.frames(deal.x[slot, : problem.dim].astype(float))
+        exact[slot] = np.einsum("kji,kj->ki", frames, points)
+        return exact.reshape(x.shape)
+
+    def first_plan(
+        self, problem: SampledProblem, count: int, rng: np.random.Generator, seconds: float = math.inf
+    ) -> Array:
+        """`count` configurations on an unbiased sample of rho."""
+        tens = problem.electrons / 10
+        gain = worth(problem.symmetry, count) / count
+        sweeps = np.clip(self.sweeps_each * count * gain**0.6 * min(tens, math.sqrt(tens)), *self.sweeps)
+        return self.anneal(problem, _dealt(problem, count, rng), int(sweeps), rng, seconds)

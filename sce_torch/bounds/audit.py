@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import FINISH, Adversary, exact_level, exact_slack
@@ -18,15 +19,6 @@ from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
 from sce_torch.potentials.base import Potential, to_numpy
 from sce_torch.ranks import Ranks
-
-MOST_ROUNDS = 1024
-# far nodes, which show whether an electron escapes
-FAR_SHARE = 1 / 16
-FEWEST_FAR = 64
-FREE_SHARE = 1 / 32  # starts of each half of the search for g, for each node and restart
-MOST_FREE_ROUNDS = 16  # ... counted up to this many restarts in a stage
-G_TOLERANCE = 10.0  # times the threshold: g is one minimum, and `lower` a mean of many
-EXACT_POLISH = 32  # minima that are polished again on v itself, where the search ran on a table
 
 
 class Depth(NamedTuple):
@@ -58,20 +50,6 @@ class Audit:
     relaxed: float = 0.0  # configurations in that time, for each node
 
 
-def _node_sets(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Nodes (M, dim), and the weights (R, M) of each set."""
-    sets = [problem.nodes(size, rng) for size in problem.node_set_sizes(count)]
-    nodes = np.concatenate(
-        [*(points for points, _ in sets), problem.far_nodes(max(FEWEST_FAR, int(FAR_SHARE * count)), rng)]
-    )
-    weights = np.zeros((len(sets), len(nodes)))
-    start = 0
-    for row, (_, w) in zip(weights, sets):
-        row[start : start + len(w)] = w
-        start = start + len(w)
-    return nodes, weights
-
-
 def linear_term(
     problem: Problem, potential: Potential, ranks: Ranks, levels: tuple[int, ...] = (0, 1)
 ) -> tuple[float, float]:
@@ -79,18 +57,6 @@ def linear_term(
     rules = ([problem.tensor(part[ranks.share]) for part in problem.quadrature(level)] for level in levels)
     values = [problem.count.mean * ranks.total(float(w @ potential.values(x))) for x, w in rules]
     return values[-1], abs(values[-1] - values[0])
-
-
-def _table_allowance(problem: Problem, potential: Potential, x: Array, errors: Array, ranks: Ranks) -> float:
-    """What a search on a table of v may have missed, given the table's `errors` at its minima x.
-
-    It may have ranked two minima wrongly, by about the spread of those errors. And its minima lie a little
-    off the true ones, by what polishing a sample of them on v itself gains.
-    """
-    some = x[:: max(1, len(x) * ranks.count // EXACT_POLISH)]
-    polished = relax(problem, build_adversary("torch", problem, potential), some, FINISH)[0]
-    gain = (exact_level(problem, potential, some) - exact_level(problem, potential, polished)).clip(0).mean()
-    return ranks.total(gain + errors.std()) / ranks.count
 
 
 def unsearched(problem: Problem, potential: Potential, pool: Array, ranks: Ranks) -> Audit:
@@ -105,6 +71,96 @@ def unsearched(problem: Problem, potential: Potential, pool: Array, ranks: Ranks
     return Audit(linear + g, error, g, linear + g, linear, error, 0.0, x, np.full(1, g), np.ones(1), x, 0.0)
 
 
+class _Searched(NamedTuple):
+    rounds: int  # restarts of each node
+    gain: float  # of the mean slack, in the last doubling
+    improved: float  # the share of nodes that this improved
+
+
+@dataclass(frozen=True)
+class Doubling:
+    """The audit's search.
+
+    Attributes:
+        most_rounds: Restarts of each node, after which it ends even if it still gains.
+        far_share: Far nodes for each other one. They weigh nothing, and show whether an electron escapes.
+        fewest_far: Enough of those for each decade of distance, and each gap.
+        free_share: Starts of each half of the search for g, for each node and restart,
+        most_free_rounds: counted up to so many restarts, since `lower` does not rest on g.
+        g_tolerance: Times the depth's threshold: g is one minimum, and `lower` a mean of many.
+        exact_polish: Minima that are polished again on v itself, after a search on a table. That is slow.
+    """
+
+    most_rounds: int = 1024
+    far_share: float = 1 / 16
+    fewest_far: int = 64
+    free_share: float = 1 / 32
+    most_free_rounds: int = 16
+    g_tolerance: float = 10.0
+    exact_polish: int = 32
+
+    def node_sets(self, problem: Problem, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Nodes (M, dim), the far ones last, and the weights (R, M) of each set."""
+        points, weights = zip(*(problem.nodes(size, rng) for size in problem.node_set_sizes(count)))
+        far = problem.far_nodes(max(self.fewest_far, int(self.far_share * count)), rng)
+        return np.concatenate([*points, far]), np.pad(block_diag(*weights), [(0, 0), (0, len(far))])
+
+    def search(
+        self, pinned: PinnedSearch, free: FreeSearch, own: Array, weights: Array, depth: Depth, ranks: Ranks
+    ) -> _Searched:
+        """Restart both searches until a doubling gains nothing. `own` is v at the nodes."""
+        nodes = len(weights)
+        rounds = 0
+        stage = max(1, depth.rounds // 2)
+        g = math.inf
+        while True:
+            began = time.monotonic()
+            before = pinned.value
+            for _ in range(stage):
+                pinned.restart()
+            lowest = pinned.best[(pinned.value - own).argsort()[: max(8, nodes // 16)]]
+            starts = max(4, int(self.free_share * min(stage, self.most_free_rounds) * nodes))
+            free.restart(pinned.adversary, starts, lowest)
+            free.restart(pinned.adversary, starts, lowest[:0])
+            if depth.reported or rounds:
+                pinned.spread(free.x)
+            rounds += stage
+            gain = ranks.total(float(weights @ (before - pinned.value)))
+            g_before = g
+            g = ranks.min(free.values[0])
+            settled = gain < depth.threshold and g_before - g < self.g_tolerance * depth.threshold
+            now = time.monotonic()
+            late = ranks.max(now + (now - began) * rounds / stage > depth.deadline)
+            if rounds > stage and rounds >= depth.rounds and (settled or late or rounds >= self.most_rounds):
+                improved = float((before - pinned.value > depth.threshold).sum())
+                return _Searched(rounds, gain, ranks.total(improved) / ranks.total(nodes))
+            stage = rounds
+
+    def table_allowance(
+        self, problem: Problem, potential: Potential, x: Array, errors: Array, ranks: Ranks
+    ) -> float:
+        """What a search on a table of v may have missed, given the table's `errors` at its minima x.
+
+        It may have ranked two minima wrongly, by about the spread of those errors. And its minima lie a
+        little off the true ones, by what polishing a sample of them on v itself gains.
+        """
+        some = x[:: max(1, len(x) * ranks.count // self.exact_polish)]
+        polished = relax(problem, build_adversary("torch", problem, potential), some, FINISH)[0]
+        gains = exact_level(problem, potential, some) - exact_level(problem, potential, polished)
+        return ranks.total(gains.clip(0).mean() + errors.std()) / ranks.count
+
+    def exact_least(self, problem: Problem, potential: Potential, x: Array) -> Array:
+        """The slack of the lowest of the minima x of a table, after they have relaxed freely on v itself."""
+        lowest = x[exact_slack(problem, potential, x).argsort()[: self.exact_polish // 2]]
+        polished = relax(problem, build_adversary("torch", problem, potential), lowest, FINISH, pinned=False)
+        return exact_slack(problem, potential, polished[0])
+
+
+def _integrated(problem: Problem, sets: Array, levels: Array, ranks: Ranks) -> tuple[float, float]:
+    """The mean over rho of the nodes' levels, and its error."""
+    return problem.mean_and_error(to_numpy(ranks.sum(problem.tensor(sets @ levels))))
+
+
 def audit(
     problem: Problem,
     potential: Potential,
@@ -114,86 +170,59 @@ def audit(
     ranks: Ranks,
     key: tuple[int, ...],
 ) -> Audit:
+    """Draw fresh nodes, search at each from the `pool`, and integrate the exact slack of what was found."""
+    doubling = Doubling()
     rng = ranks.generator(*key)
-    nodes, sets = _node_sets(problem, depth.nodes, np.random.default_rng([*key, 0]))
+    nodes, sets = doubling.node_sets(problem, depth.nodes, np.random.default_rng([*key, 0]))
     nodes = nodes[ranks.share]
     sets = sets[:, ranks.share]
     weights = sets.mean(0)
+    own = to_numpy(potential.values(problem.tensor(nodes)))
+
     pinned = PinnedSearch(problem, adversary, nodes, pool, rng, problem.tuning.kept_minima)
     free = FreeSearch(problem, rng)
-    own = to_numpy(potential.values(problem.tensor(nodes)))
-    started = time.monotonic()
+    began = time.monotonic()
+    rounds, missed, improved = doubling.search(pinned, free, own, weights, depth, ranks)
+    seconds = time.monotonic() - began
+    x, searched = pinned.polish() if depth.reported else (pinned.best, pinned.value)
+    minima = free.polish(adversary) if depth.reported else free.x
 
-    rounds = 0
-    stage = max(1, depth.rounds // 2)
-    g = math.inf
-    while True:
-        began = time.monotonic()
-        before = pinned.value
-        g_before = g
-        for _ in range(stage):
-            pinned.restart()
-        lowest = pinned.best[(pinned.value - own).argsort()[: max(8, len(nodes) // 16)]]
-        for k in range(2):
-            free.restart(
-                adversary,
-                max(4, int(FREE_SHARE * min(stage, MOST_FREE_ROUNDS) * len(nodes))),
-                lowest[: len(lowest) * (k == 0)],
-            )
-        if depth.reported or rounds:
-            pinned.spread(free.x)
-        rounds = rounds + stage
-        g = ranks.min(free.values[0])
-        gain = ranks.total(float(weights @ (before - pinned.value)))
-        g_gain = max(g_before - g, 0)
-        late = ranks.max(time.monotonic() + (time.monotonic() - began) * rounds / stage > depth.deadline)
-        settled = gain < depth.threshold and g_gain < G_TOLERANCE * depth.threshold
-        if rounds > stage and rounds >= depth.rounds and (settled or late or rounds >= MOST_ROUNDS):
-            break
-        stage = rounds
-
-    seconds = time.monotonic() - started
-    improved = ranks.total(float((before - pinned.value > depth.threshold).sum())) / ranks.total(len(nodes))
-    (x, searched) = (pinned.best, pinned.value)
-    minima = free.x
-    if depth.reported:
-        (x, searched) = pinned.polish()
-        minima = free.polish(adversary)
     slack = exact_slack(problem, potential, x)
+    levels = problem.count.level(slack, x, float(potential.prices.sum()))
     least = exact_slack(problem, potential, minima)
-    values = problem.count.level(slack, x, float(potential.prices.sum()))
     if depth.reported and adversary.tabulated:
         inside = weights > 0
-        errors = (searched - own - values)[inside]
-        missed = _table_allowance(problem, potential, x[inside], errors, ranks)
-        lowest = np.concatenate([x, minima])[np.append(slack, least).argsort()[: EXACT_POLISH // 2]]
-        polished = relax(problem, build_adversary("torch", problem, potential), lowest, FINISH, pinned=False)[
-            0
-        ]
-        gain = gain + missed
-        least = np.append(least, exact_slack(problem, potential, polished)) - missed
+        allowance = doubling.table_allowance(
+            problem, potential, x[inside], (searched - own - levels)[inside], ranks
+        )
+        least = (
+            np.append(least, doubling.exact_least(problem, potential, np.concatenate([x, minima])))
+            - allowance
+        )
+        missed += allowance
+
     linear, linear_error = linear_term(problem, potential, ranks)
-    on_nodes = problem.pairing < 1
-    cancelling = problem.count.mean * own - linear if on_nodes else 0.0  # its true mean is 0
-    means = ranks.sum(problem.tensor(sets @ (values + cancelling))).cpu().numpy()
-    mean, error = problem.mean_and_error(means)
-    g = min(ranks.min(min(slack.min(), least.min())), float(mean) - gain)
-    farthest = values[np.linalg.norm(nodes, axis=-1).argsort()[-3:]]
-    near = (pinned.values > pinned.value[:, None]) & (pinned.values < np.inf)
+    if problem.pairing < 1:  # int v rho is then taken on the nodes too, and the errors cancel
+        mean, error = _integrated(problem, sets, levels + (problem.count.mean * own - linear), ranks)
+    else:
+        mean, error = _integrated(problem, sets, levels, ranks)
+        error = math.hypot(error, linear_error)
+    g = min(ranks.min(min(slack.min(), least.min())), mean - missed)
+    farthest = levels[np.linalg.norm(nodes, axis=-1).argsort()[-3:]]
     return Audit(
-        lower=linear + float(mean) - gain,
-        lower_error=error if on_nodes else math.hypot(error, linear_error),
+        lower=linear + mean - missed,
+        lower_error=error,
         g=g,
         lower_paper=linear + g,
         linear=linear,
         linear_error=linear_error,
         found_lower=improved,
         x=x,
-        slack=values,
+        slack=levels,
         weights=weights,
-        others=np.concatenate([pinned.x[near], minima]),
-        offset=(ranks.min(np.median(farthest)) - float(mean)) * (problem.electrons / problem.count.mean),
+        others=np.concatenate([pinned.runners_up, minima]),
+        offset=(ranks.min(np.median(farthest)) - mean) * (problem.electrons / problem.count.mean),
         rounds=rounds,
         search_seconds=seconds,
-        relaxed=(pinned.offers + free.relaxed / len(nodes)) * len(nodes) * ranks.count / depth.nodes,
+        relaxed=(pinned.offers * len(nodes) + free.relaxed) * ranks.count / depth.nodes,
     )

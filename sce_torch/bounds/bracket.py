@@ -12,10 +12,6 @@ from sce_torch.errors import BoundError
 from sce_torch.geometry.base import Problem
 from sce_torch.interactions.numerics import traits
 
-FAULT_SIGMAS = 5  # errors by which the bounds must cross before that is called a fault
-ROUNDING = 1e-9  # of V: what two exact bounds may cross by
-SELECTION = 1 / math.sqrt(2 * math.pi)  # the most that keeping a normal draw only when it is good can gain
-
 
 @dataclass(frozen=True)
 class Bracket:
@@ -52,20 +48,25 @@ class Bracket:
     def unselected(self, attempts: int, plan: Plan) -> "Bracket":
         """Widened by all that luck can add to sampled bounds that are drawn again until they are narrow.
 
-        By Wald's identity that is at most `SELECTION` standard errors for each attempt.
+        A normal draw that is kept only when it is good gains at most 1 / sqrt(2 pi) standard errors on
+        average, and by Wald's identity the attempts add up.
         """
-        lower, upper = (SELECTION * attempts * error for error in (self.lower_error, self.upper_error))
-        moved = {"lower": self.lower - lower, "lower_paper": min(self.lower_paper, self.lower - lower)}
-        return replace(self, upper=self.upper + upper, **moved)._estimated(plan.limit)
+        luck = attempts / math.sqrt(2 * math.pi)
+        lower = self.lower - luck * self.lower_error
+        upper = self.upper + luck * self.upper_error
+        return replace(self, lower=lower, upper=upper, lower_paper=min(self.lower_paper, lower))._estimated(
+            plan.limit
+        )
 
-    def check_order(self, hartree: float) -> None:
+    def check_order(self, hartree: float, sigmas: float = 5.0, rounding: float = 1e-9) -> None:
+        """Raise if the bounds cross by more than so many errors, and this share of V."""
         if not math.isfinite(self.width):
             raise BoundError(
                 f"The bounds are not finite ({self.lower / hartree:.9g} and {self.upper / hartree:.9g}): "
                 "the potential's weights or the repulsion overflow."
             )
-        excess = -self.width - FAULT_SIGMAS * math.hypot(self.lower_error, self.upper_error)
-        if not excess <= ROUNDING * abs(self.upper):
+        excess = -self.width - sigmas * math.hypot(self.lower_error, self.upper_error)
+        if not excess <= rounding * abs(self.upper):
             raise BoundError(
                 f"The lower bound {self.lower / hartree:.9g} lies above the upper bound "
                 f"{self.upper / hartree:.9g} by more than their errors, so the audit missed a minimum. "

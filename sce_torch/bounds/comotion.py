@@ -4,6 +4,8 @@ For a convex repulsion they are optimal on a line, and for up to two electrons i
 Otherwise they are a plan, but not always the best.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sce_torch.adversary import relax_angles
@@ -14,11 +16,24 @@ from sce_torch.bounds.slices import cost, cost_error, slide
 from sce_torch.geometry.base import directions
 from sce_torch.geometry.profile import ProfileProblem
 
-BORROW_REACH = 64  # rows away, at the most, that angles are borrowed from
-SHAKES = 0.01, 0.01, 0.5, 10.0  # of those directions in turn: from none to random
-ROUNDS_EACH = 8  # of that search, for each electron
-PANELS = 256, 768  # of two rules, whose difference is the error
-HURRIED_PANELS = 16, 48
+
+@dataclass(frozen=True)
+class Comotion:
+    """The search for the angles, and the quadrature over the shells.
+
+    Attributes:
+        rounds_each: Of the search, for each electron, since the minima multiply with N.
+        reach: Rows away, at the most, that angles are borrowed from. A minimum lasts over about so many.
+        shakes: Of the borrowed directions, in turn: from none to random.
+        panels: Of two rules, whose difference is the error.
+        hurried_panels: The same where there is no time, and any plan will do.
+    """
+
+    rounds_each: int = 8
+    reach: int = 64
+    shakes: tuple[float, ...] = (0.01, 0.01, 0.5, 10.0)
+    panels: tuple[int, int] = (256, 768)
+    hurried_panels: tuple[int, int] = (16, 48)
 
 
 def arrange(
@@ -32,13 +47,11 @@ def arrange(
     # Relaxing moves an absent electron to the end, so it starts there.
     radii = problem.count.absent_last(radii[..., None])[..., 0]
     x, value = relax_angles(problem, problem.lay_out(radii, rng), SEARCH)
-    for k in range(rounds):
-        unit = np.roll(
-            x / np.linalg.norm(x, axis=-1, keepdims=True),
-            int(rng.choice([-1, 1]) * BORROW_REACH ** rng.random()),
-            0,
-        )
-        unit = unit + SHAKES[k % len(SHAKES)] * directions(radii.shape, problem.dim, rng)
+    tuning = Comotion()
+    for shake in np.resize(tuning.shakes, rounds):
+        rows_away = int(rng.choice([-1, 1]) * tuning.reach ** rng.random())
+        unit = np.roll(x / np.linalg.norm(x, axis=-1, keepdims=True), rows_away, 0)
+        unit = unit + shake * directions(radii.shape, problem.dim, rng)
         starts = radii[..., None] * unit / np.linalg.norm(unit, axis=-1, keepdims=True)
         y, found = relax_angles(problem, starts, SEARCH)
         x[found < value] = y[found < value]
@@ -48,12 +61,13 @@ def arrange(
 
 def comotion_plan(problem: ProfileProblem, rng: np.random.Generator, hurried: bool = False) -> Plan:
     """One electron in each shell that holds one. If `hurried`, the angles are rough."""
-    n = problem.electrons
+    tuning = Comotion()
+    rounds = 0 if hurried else tuning.rounds_each * problem.electrons
     rules = []
     start = problem.density.partners(np.zeros(1))
     span = 2 * (problem.density.partners(np.full(1, 0.5 / problem.count.mean)) - start)
-    for panels in HURRIED_PANELS if hurried else PANELS:
+    for panels in tuning.hurried_panels if hurried else tuning.panels:
         _, u, weights = slide(problem, start, span, panels, 2)
-        x = arrange(problem, problem.at_shares(u), rng, 0 if hurried else ROUNDS_EACH * n, polish=not hurried)
+        x = arrange(problem, problem.at_shares(u), rng, rounds, polish=not hurried)
         rules.append(float(weights @ cost(problem, x)))
     return Plan(x, weights, rules[1], cost_error(problem, *rules))

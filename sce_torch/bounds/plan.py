@@ -14,8 +14,6 @@ from sce_torch.geometry.base import Problem
 from sce_torch.potentials.base import Potential
 from sce_torch.ranks import Ranks
 
-PRICED = 2**19  # electrons: their mean has an error of about a hundredth of the plan's excess
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -39,10 +37,11 @@ class Price(NamedTuple):
     spread: float  # of the configurations' slack: a standard deviation that strays do not swell
 
 
-def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electrons: int = PRICED) -> Price:
+def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electrons: int = 2**19) -> Price:
     """The cost of configurations of equal weight in a random order, from the first so many electrons.
 
-    It is int v rho plus the mean of c - sum v, for any v. That has far less noise than the mean of c.
+    It is int v rho plus the mean of c - sum v, for any v. That has far less noise than the mean of c:
+    by default, about a hundredth of the plan's excess over V.
     """
     x = x[: max(electrons // problem.electrons, 128)]
     linear, linear_error = linear_term(problem, potential, ranks)

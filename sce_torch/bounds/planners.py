@@ -10,7 +10,7 @@ import numpy as np
 from sce_torch.adversary.base import exact_slack
 from sce_torch.adversary.fractional import recounted
 from sce_torch.arrays import Array, Mask
-from sce_torch.bounds.annealing import first_count
+from sce_torch.bounds.annealing import Annealing
 from sce_torch.bounds.audit import Audit
 from sce_torch.bounds.comotion import arrange, comotion_plan
 from sce_torch.bounds.plan import Plan, sampled_plan
@@ -20,17 +20,6 @@ from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels.forms import ABSENT
 from sce_torch.potentials.base import Potential
 from sce_torch.ranks import Ranks
-
-START_ROUNDS = 6  # of the search for the angles of the first configurations
-START_WORK = 30.0  # nominal seconds of that search, at the most, since no checkpoint comes before it
-FEWEST_STARTS = 48  # of those configurations
-START_POINTS = 2**16  # electrons of a plan that the first potential is fitted to, at the most
-# the outermost of those, moved out up to so many times as far
-OUTER = 64
-OUTER_COPIES = 8
-OUTER_REACH = 300.0
-POINT_BYTES = 400  # that a point of a plan needs, with the sample that it is drawn from
-MOST_POINTS = 2_500_000  # with these a run stays under 2 GB
 
 
 class Sketch(NamedTuple):
@@ -55,8 +44,19 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Planner(ABC):
+    """Makes a geometry's plans, and the sketch that its first potential is fitted to.
+
+    Attributes:
+        rounds: Of the search for a sketch's angles. The ascent mends what that misses.
+        work: Nominal seconds of that search, at the most, since no checkpoint comes before it.
+        fewest: Configurations of a sketch, however short the time.
+    """
+
     problem: Any
     ranks: Ranks
+    rounds: int = 6
+    work: float = 30.0
+    fewest: int = 48
 
     def first_size(self) -> int:
         return 256
@@ -77,9 +77,9 @@ class Planner(ABC):
         """
         problem = self.problem
         places = problem.fine_knots(knots, 5)[1:]
-        starts = min(seconds, START_WORK) / problem.relax_work if problem.even else math.inf
-        rounds = int(np.clip(starts / len(places) - 2, 0, START_ROUNDS))
-        places = places[:: math.ceil(len(places) / np.clip(starts / 2, FEWEST_STARTS, len(places)))]
+        starts = min(seconds, self.work) / problem.relax_work if problem.even else math.inf
+        rounds = int(np.clip(starts / len(places) - 2, 0, self.rounds))
+        places = places[:: math.ceil(len(places) / np.clip(starts / 2, self.fewest, len(places)))]
         x = arrange(problem, problem.comotion_coordinates(places), rng, rounds, polish=rounds > 0)
         x = x @ problem.symmetry.frames(x[:, 0]).mT
         return Sketch(x, x, problem.outermost(problem.share(x[:, 0, -1])))
@@ -128,27 +128,43 @@ class WeightedPlanner(Planner):
         return replace(plan, x=x, weights=weights)
 
 
+@dataclass(frozen=True)
 class SampledPlanner(Planner):
-    """Its size is the number of configurations of the finest plan."""
+    """Its size is the number of configurations of the finest plan.
+
+    Attributes:
+        points: Electrons of a sketch, at the most: more than the fit's batches draw.
+        outer: The outermost of those, which teach v its tail,
+        copies: each so many times,
+        reach: moved out up to so many times as far.
+        point_bytes: What a point of a plan needs, with the sample that it is drawn from.
+        most_points: With these a run stays under 2 GB.
+    """
+
+    points: int = 2**16
+    outer: int = 64
+    copies: int = 8
+    reach: float = 300.0
+    point_bytes: int = 400
+    most_points: int = 2_500_000
 
     def first_size(self) -> int:
-        return first_count(self.problem)
+        return Annealing().first_count(self.problem)
 
     def most_size(self, spare_bytes: float) -> int:
-        return int(min(spare_bytes / POINT_BYTES, MOST_POINTS) / self.problem.electrons)
+        return int(min(spare_bytes / self.point_bytes, self.most_points) / self.problem.electrons)
 
     def sketch(
         self, sampled: Array | None, knots: int, rng: np.random.Generator, seconds: float = math.inf
     ) -> Sketch:
         assert sampled is not None
-        plan = sampled
         n = self.problem.electrons
-        present = self.problem.count.present(plan)
-        owner, label = np.divmod(present[rng.permutation(len(present))[:START_POINTS]], n)
-        x = plan[owner[:, None], (label[:, None] + np.arange(n)) % n]
-        edge = x[np.linalg.norm(x[:, 0], axis=-1).argsort()[-OUTER:]].repeat(OUTER_COPIES, 0)
-        edge[:, 0] *= OUTER_REACH ** rng.random((len(edge), 1)) ** 2
-        return Sketch(plan, np.concatenate([x, edge]), np.arange(len(x) + len(edge)) >= len(x))
+        present = self.problem.count.present(sampled)
+        owner, label = np.divmod(present[rng.permutation(len(present))[: self.points]], n)
+        x = sampled[owner[:, None], (label[:, None] + np.arange(n)) % n]
+        edge = x[np.linalg.norm(x[:, 0], axis=-1).argsort()[-self.outer :]].repeat(self.copies, 0)
+        edge[:, 0] *= self.reach ** rng.random((len(edge), 1)) ** 2
+        return Sketch(sampled, np.concatenate([x, edge]), np.arange(len(x) + len(edge)) >= len(x))
 
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
         assert evidence.sampled is not None
@@ -159,7 +175,7 @@ class LoneElectronPlanner(Planner):
     """One electron repels nothing, and any sample of rho is the best plan."""
 
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
-        points, weights = self.problem.nodes(START_POINTS, np.random.default_rng(key))
+        points, weights = self.problem.nodes(2**16, np.random.default_rng(key))
         if vacancy := self.problem.count.vacancy:
             points = np.vstack([points, ABSENT + points[0]])
             weights = np.append((1 - vacancy) * weights, vacancy)

@@ -11,8 +11,6 @@ from sce_torch.densities.rules import gauss_panels
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.interactions import repulsion
 
-CDF_ERROR = 3e-14  # of a table of thousands of rows, near 1: twice what the tail of a Gaussian shows
-
 
 def cost(problem: ProfileProblem, x: Array) -> Array:
     return repulsion(problem.interaction, problem.tensor(x)).cpu().numpy()
@@ -20,7 +18,8 @@ def cost(problem: ProfileProblem, x: Array) -> Array:
 
 def cost_error(problem: ProfileProblem, coarse: float, fine: float) -> float:
     """From the costs by two rules. Just above one electron, the shares that are paired lose digits too."""
-    rounding = CDF_ERROR / (problem.count.mean - 1) if problem.pairing < 1 else 0.0
+    cdf_error = 3e-14  # of a table of thousands of rows, near 1: twice what the tail of a Gaussian shows
+    rounding = cdf_error / (problem.count.mean - 1) if problem.pairing < 1 else 0.0
     return abs(fine - coarse) + rounding * fine
 
 

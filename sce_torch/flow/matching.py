@@ -23,11 +23,13 @@ from sce_torch.threads import in_parts, shared_map, thread_count
 
 @dataclass(frozen=True)
 class Mending:
-    """Attributes:
-    surplus: Weighted points for each one of the sample. Eight make the plan no better.
-    sweeps: In one round, after which the points are ordered anew. That costs as much as three sweeps.
-    heat: The first temperature, over the energy of a hole times the squared spacing. It falls tenfold.
-    cells: Of a round, for each worker beyond the first. Fewer go out of date, and no point crosses a wall.
+    """The sample that a plan holds, and the swaps that mend its match.
+
+    Attributes:
+        surplus: Weighted points for each one of the sample. Eight make the plan no better.
+        sweeps: In one round, after which the points are ordered anew. That costs as much as three sweeps.
+        heat: The first temperature, over the energy of a hole times the squared spacing. It falls tenfold.
+        cells: Of a round, for each worker beyond the first. Fewer go out of date, and more wall points in.
     """
 
     surplus: float = 1.5

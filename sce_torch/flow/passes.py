@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sce_torch.arrays import Array
-from sce_torch.bounds.estimate import flow_estimate
+from sce_torch.bounds.estimate import FlowBias
 from sce_torch.bounds.plan import Plan, price, sampled_plan
 from sce_torch.flow.dynamics import Dynamics, Swarm, moments_of
 from sce_torch.flow.matching import Match, Mender
@@ -19,9 +19,6 @@ from sce_torch.kernels.forms import ABSENT
 from sce_torch.potentials.base import Potential
 from sce_torch.potentials.splined import Splined
 from sce_torch.ranks import Ranks
-
-STEP_WORK = 0.5  # nominal seconds between two looks at the clock, where the parts are that short
-PRICED = 2**16  # electrons, from which a stage's cost is taken
 
 
 @dataclass(frozen=True)
@@ -124,7 +121,7 @@ class Runner:
     def _begin_stage(self) -> None:
         problem = self.problem
         now = self.now
-        key = (*self.key, 1 + self.now.stage)
+        key = (*self.key, 1 + now.stage)
         assert now.x is not None
         if now.stage == len(self.stages):
             vars(self).pop("_targets", None)
@@ -148,7 +145,7 @@ class Runner:
         worker = self.worker
         self.worker = None
         if isinstance(worker, Mender):
-            guess = flow_estimate(now.costs, now.spread)
+            guess = FlowBias().estimate(now.costs, now.spread)
             plan = sampled_plan(problem, now.potential, worker.configurations(), self.ranks, guess)
             self.outcome = Outcome(plan, self._potential)
             self.cost = plan.cost
@@ -160,7 +157,7 @@ class Runner:
         potential = self._potential.with_spline(swarm.mean)
         x = swarm.x.astype(float)
         x[problem.count.absent(x)] = ABSENT
-        found = price(problem, potential, x, self.ranks, PRICED)
+        found = price(problem, potential, x, self.ranks, self.recipe.priced)
         self.cost = found.cost
         self.now = replace(
             now,
@@ -181,7 +178,7 @@ class Runner:
         if isinstance(worker, Dynamics):
             stage = self.stages[now.stage]
             steps = stage.steps
-            batch = math.ceil(STEP_WORK / self.recipe.step_work(self.problem, stage))
+            batch = math.ceil(self.recipe.batch_work / self.recipe.step_work(self.problem, stage))
         else:
             steps = self.rounds
             batch = 1

@@ -11,8 +11,6 @@ from sce_torch.arrays import Array
 from sce_torch.geometry.grid import Grid
 from sce_torch.kernels.dynamics import along
 
-ROUND_OFF = 1e-7  # smaller entries of a map between levels are zeros
-
 
 class Banded(NamedTuple):
     """A matrix whose row j is `weights[j]`, from the column `firsts[j]` on."""
@@ -22,7 +20,7 @@ class Banded(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> "Banded":
-        held = np.abs(matrix) > ROUND_OFF
+        held = np.abs(matrix) > 1e-7  # smaller entries are zeros but for rounding
         firsts = held.argmax(1)
         ends = held.shape[1] - held[:, ::-1].argmax(1)
         width = (ends - firsts)[held.any(1)].max()
@@ -73,14 +71,13 @@ class Penalty:
         that a lone one is not thrown about.
         """
         counts, sums, due = (self._levels(array.copy()) for array in (moments, mobility, target))
-        mean = np.full_like(counts[-1], mobility.sum() / moments.sum())
+        overall = mobility.sum() / moments.sum()
+        mean = np.full_like(counts[-1], overall)
         gains = []
         for level, grid in reversed(list(enumerate(self.grids))):
             if level < len(self._ups):  # an empty B-spline takes the mobility of the level below
                 mean = self._up(level, mean)
-            mean = np.maximum(
-                (sums[level] + mean / 2) / (counts[level] + 0.5), mobility.sum() / moments.sum() / 100
-            )
+            mean = np.maximum((sums[level] + mean / 2) / (counts[level] + 0.5), overall / 100)
             x, y, z = (axis.widths**-2.0 for axis in grid.axes)
             stiffness = mean * (np.maximum(counts[level], due[level]) + fewest)
             gain = 1 / ((x[:, None, None] + y[:, None] + z) * (stiffness if level else grid.free(stiffness)))

@@ -49,10 +49,12 @@ class Recipe:
         flat_cells: The same in two coordinates.
         rounds: The fewest and the most of the mending. More than the fewest take work that memory cannot.
         targets: The fewest and the most weighted points from which rho's moments are taken.
+        priced: Electrons from which a stage's cost is taken, to well within the estimate's error.
+        batch_work: Nominal seconds between two looks at the clock, each of which joins all ranks.
     """
 
-    first: Cooling = Cooling(hot=2e-3, cold=2e-4, step=0.7, keep=0.98, learning=0.02)  # noqa: RUF009
-    later: Cooling = Cooling(hot=1e-4, cold=1e-5, step=0.6, keep=0.95, learning=0.03)  # noqa: RUF009
+    first: Cooling = Cooling(hot=2e-3, cold=2e-4, step=0.7, keep=0.98, learning=0.02)
+    later: Cooling = Cooling(hot=1e-4, cold=1e-5, step=0.6, keep=0.95, learning=0.03)
     later_steps: tuple[int, ...] = (50, 100, 200)
     copies: float = 4.0
     disorder: float = 0.45
@@ -64,9 +66,11 @@ class Recipe:
     flat_cells: tuple[float, float] = (3e3, 4e4)
     rounds: tuple[int, int] = (12, 80)
     targets: tuple[int, int] = (2**17, 2**20)
-    spacing: Spacing = Spacing()  # noqa: RUF009
-    mending: Mending = Mending()  # noqa: RUF009
-    seal: Seal = Seal()  # noqa: RUF009
+    priced: int = 2**16
+    batch_work: float = 0.5
+    spacing: Spacing = Spacing()
+    mending: Mending = Mending()
+    seal: Seal = Seal()
 
     # Nominal seconds, measured on one core with AVX2
 
@@ -103,9 +107,8 @@ class Recipe:
 
     def _cells(self, problem: SampledProblem, count: int) -> float:
         flat = problem.dim == 2 or problem.symmetry.axis is not None
-        each, (fewest, most) = (
-            (self.flat_cells_each, self.flat_cells) if flat else (self.cells_each, self.cells)
-        )
+        each = self.flat_cells_each if flat else self.cells_each
+        fewest, most = self.flat_cells if flat else self.cells
         return min(max(each * count * problem.electrons, fewest), most)
 
     def sizing(self, problem: SampledProblem, work: float, count: int) -> Sizing:

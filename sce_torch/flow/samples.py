@@ -9,7 +9,6 @@ from sce_torch.kernels.tree import kd_order
 from sce_torch.ranks import Ranks
 from sce_torch.threads import shared_map
 
-PART = 2**16  # points of one scrambled Sobol net: more are hardly more even, and leave the cache
 CELLS = 16  # into which points are cut before the workers order them
 
 
@@ -17,7 +16,8 @@ def weighted_sample(
     problem: SampledProblem, count: float, ranks: Ranks, key: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """At least `count` folded points, and their weights, which sum to 1."""
-    size = min(PART, 1 << int(np.ceil(np.log2(count / 2))))
+    # Each part is one scrambled Sobol net. A larger one is hardly more even, and leaves the cache.
+    size = min(2**16, 1 << int(np.ceil(np.log2(count / 2))))
     parts = range(int(np.ceil(count / size)))
     problem.weighted_sample(2, np.random.default_rng(0))  # what it caches is made once, not by each thread
     drawn = shared_map(

@@ -22,15 +22,17 @@ from sce_torch.ranks import Ranks
 
 @dataclass(frozen=True)
 class Seal:
-    """Attributes:
-    outside: The vacuum begins where all configurations together have this many electrons left.
-    wall: Before the flow, it begins where this share of the density is left: beyond any plan's points.
-    probes: Configurations that send an electron into the vacuum, to find its deepest well.
-    safety: The step is this many times that depth, since an audit searches longer.
-    tails: The share of the density that the slope acts on. Wells were found out to 1 in 100.
-    slopes: Those that are tried, in units of a hole's energy for each factor of e in rho.
-    nodes: At which they are compared,
-    restarts: with so many restarts each.
+    """The step and the slope.
+
+    Attributes:
+        outside: The vacuum begins where all configurations together have this many electrons left.
+        wall: Before the flow, it begins where this share of the density is left: beyond any plan's points.
+        probes: Configurations that send an electron into the vacuum, to find its deepest well.
+        safety: The step is this many times that depth, since an audit searches longer.
+        tails: The share of the density that the slope acts on. Wells were found out to 1 in 100.
+        slopes: Those that are tried, in units of a hole's energy for each factor of e in rho.
+        nodes: At which they are compared,
+        restarts: with so many restarts each.
     """
 
     outside: float = 8.0

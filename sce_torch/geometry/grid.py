@@ -21,10 +21,8 @@ from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels.forms import Spline, cubic_pieces, in_space, spline_form
 from sce_torch.threads import thread_map
 
-ALIGNED = 1e-7  # mirrors whose normals are this near to orthogonal are
 
-
-def mirror_axes(symmetry: Symmetry) -> tuple[Array, list[bool]]:
+def mirror_axes(symmetry: Symmetry, rounding: float = 1e-7) -> tuple[Array, list[bool]]:
     """Orthonormal rows, as many of them normal to a mirror as can be, and which those are."""
     if symmetry.axis is not None:
         across = symmetry.chart_directions()[2]
@@ -32,12 +30,12 @@ def mirror_axes(symmetry: Symmetry) -> tuple[Array, list[bool]]:
         return axes, [True, False, len(symmetry.operations) > 1]
     dim = symmetry.operations.shape[-1]
     mirrors = [
-        op for op in symmetry.operations if abs(np.trace(op) + 2 - dim) < ALIGNED and np.linalg.det(op) < 0
+        op for op in symmetry.operations if abs(np.trace(op) + 2 - dim) < rounding and np.linalg.det(op) < 0
     ]
     normals = [np.linalg.eigh(op + op.T)[1][:, 0] for op in mirrors]
     for count in 3, 2, 1:
         for chosen in map(np.array, combinations(normals, count)):
-            if np.abs(chosen @ chosen.T - np.eye(count)).max() < ALIGNED:
+            if np.abs(chosen @ chosen.T - np.eye(count)).max() < rounding:
                 axes = block_diag(np.linalg.qr(chosen.T, "complete")[0].T, np.eye(3 - dim))
                 return axes, [k < count for k in range(3)]
     return np.eye(3), [False] * 3

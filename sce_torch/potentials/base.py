@@ -15,14 +15,7 @@ from sce_torch.interactions.numerics import traits
 from sce_torch.kernels.forms import GONE, CompiledPotential, Table, cubic_table
 
 CHUNK = 2048  # points at a time: a layer's activations then stay in the cache
-# of central differences; the second is taken of the first
-HEAD_STEP = 1e-4
-SPACE_STEP = 1e-6
 ROUNDING = 3e-7  # of float32, relative to the size of the terms that v is summed from
-MANY = 16  # electrons, from which pairs take most of the time, and a table is searched in float32
-TABLE_PARTS = 6  # cells of a table between two knots, which makes it exact to about 1e-8
-TABLE_TAIL = np.geomspace(1, 1e3, 60)  # its further knots, in units of the last
-WHOLE_TAIL = np.geomspace(1, 1e11, 220)  # ... and as closely spaced ones that reach beyond `GONE`
 
 
 class Potential(nn.Module):
@@ -101,8 +94,9 @@ class Potential(nn.Module):
         def value(head: Tensor) -> Tensor:
             return torch.func.functional_call(self, {"head": head}, (x,))
 
-        steps = HEAD_STEP * torch.eye(len(self.head), dtype=x.dtype, device=x.device)
-        return torch.stack([value(self.head + h) - value(self.head - h) for h in steps], 1) / (2 * HEAD_STEP)
+        step = 1e-4  # large, since `feature_gradients` takes differences of these differences
+        steps = step * torch.eye(len(self.head), dtype=x.dtype, device=x.device)
+        return torch.stack([value(self.head + h) - value(self.head - h) for h in steps], 1) / (2 * step)
 
     def values(self, x: Tensor) -> Tensor:
         """v at many points (M, dim), in full precision and with no gradient."""
@@ -114,8 +108,9 @@ class Potential(nn.Module):
 
     def feature_gradients(self, x: Tensor) -> Tensor:
         """The spatial derivatives of `features`, (M, dim, P)."""
-        steps = SPACE_STEP * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        return torch.stack([self.features(x + h) - self.features(x - h) for h in steps], 1) / (2 * SPACE_STEP)
+        step = 1e-6
+        steps = step * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        return torch.stack([self.features(x + h) - self.features(x - h) for h in steps], 1) / (2 * step)
 
     def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """v and its gradient at (M, dim), detached."""
@@ -158,13 +153,15 @@ class Potential(nn.Module):
         table = self._table(problem)
         n = problem.electrons
         largest = float(np.abs(table.cells[:, 1]).max())
-        return CompiledPotential(table, table, ROUNDING * n**0.5 * largest if n >= MANY else 0.0)
+        # From 16 electrons on, pairs take most of the time, and the search runs in float32.
+        return CompiledPotential(table, table, ROUNDING * n**0.5 * largest if n >= 16 else 0.0)
 
     def _table(self, problem: ProfileProblem) -> Table:
-        knots = problem.fine_knots(max(len(self.head), 64), TABLE_PARTS)
+        knots = problem.fine_knots(max(len(self.head), 64), 6)  # the table is then exact to about 1e-8
         # Only Coulomb's tail is known as a formula. Any other is tabulated to where v is 0.
         plain = traits(problem.interaction).coulombic
-        tails = np.outer(knots[[0, -1]], TABLE_TAIL if plain else WHOLE_TAIL).ravel()
+        farther = np.geomspace(1, 1e3, 60) if plain else np.geomspace(1, 1e11, 220)
+        tails = np.outer(knots[[0, -1]], farther).ravel()
         knots = np.unique(np.r_[knots, tails[np.abs(tails) < GONE], self.breakpoints()])
         knots = knots[(np.diff(knots, prepend=-np.inf) > 1e-7) & ((knots >= 0) | (not problem.even))]
         value, gradient = map(to_numpy, self.gradient(problem.tensor(problem.on_axis(knots))))

@@ -17,12 +17,12 @@ from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
 from sce_torch.kernels.forms import CompiledPotential
 from sce_torch.potentials.base import Potential
-from sce_torch.potentials.plummer import fit_charges, place_sites, plummer_fields
+from sce_torch.potentials.plummer import Placement, fit_charges, plummer_fields
 
+# These three define v, so a stored run depends on them.
 BALL = 4.0  # the radius that far points are drawn into, so that f never sees a large input
 SHARPNESS = 3.0  # of the fold at the domain's walls
 ROUNDING = 0.2  # of the distance from an axis or centre of symmetry, which has a cusp there
-LARGEST = 1e100  # outputs beyond this, and NaN, count as this
 _PREFIX = "network."
 
 
@@ -60,7 +60,7 @@ class UserNetwork(Potential):
 
     @classmethod
     def build(cls, problem: Problem, rng: np.random.Generator, size: int, *, network: nn.Module) -> Self:
-        sites = place_sites(problem, rng)
+        sites = Placement().sites(problem, rng)
         symmetry = problem.symmetry
         key, turning, across = symmetry.chart_directions()
         arrays = {"centres": sites.centres, "scales": sites.scales, "transfers": sites.transfers}
@@ -94,7 +94,7 @@ class UserNetwork(Potential):
 
     def features(self, x: Tensor) -> Tensor:
         output = self.network(self._seen(x)).reshape(len(x), 1).double()
-        output = output.nan_to_num(LARGEST).clamp(-LARGEST, LARGEST)
+        output = output.nan_to_num(1e100).clamp(-1e100, 1e100)  # so that its square is finite
         bounded = output * (1 + output.square()).rsqrt() / (1 + x.square().sum(-1, True))
         return torch.cat([bounded, plummer_fields(x, self.centres, self.scales) @ self.transfers], 1)
 

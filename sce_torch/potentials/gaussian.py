@@ -13,11 +13,6 @@ from sce_torch.geometry.base import Problem
 from sce_torch.kernels.forms import CompiledPotential, GaussianCharges, in_space
 from sce_torch.potentials.base import Potential, to_numpy
 
-FIRST_WIDTH = 0.6  # of the mean radius; several terms spread over a factor of three around it
-FIRST_RADIUS = 0.7  # the sites start this share of the way to the centres
-LOG_WIDTH_LIMIT = 12.0  # keeps a wild step finite
-SERIES_BELOW = 1e-5  # z^2 below which erf(z) / z is a series
-
 
 class Gaussian(Potential):
     """T concentric Gaussians on each of S sites.
@@ -54,11 +49,12 @@ class Gaussian(Potential):
         elif R is not None:
             raise InputError("potential.R needs a density in 3D or in a plane, with more than one centre.")
         reach = math.sqrt(np.square(sites).sum(1).mean())
-        widths = FIRST_WIDTH * 3 ** np.linspace(-0.5, 0.5, terms) if terms > 1 else np.array([FIRST_WIDTH])
+        # The first widths spread over a factor of three around 0.6 mean radii, and the sites start inside.
+        widths = 0.6 * 3 ** np.linspace(-0.5, 0.5, terms) if terms > 1 else np.array([0.6])
         if sigma is not None:
             widths = np.array(sigma) / problem.length
         angles = np.arccos(np.arange(terms, 1, -1) ** -0.5) if theta is None else np.array(theta)
-        radius = [FIRST_RADIUS * reach if R is None else R / problem.length] * (len(sites) > 1)
+        radius = [0.7 * reach if R is None else R / problem.length] * (len(sites) > 1)
         return cls(
             directions=problem.tensor(sites / (reach or 1)),
             charges=problem.tensor((problem.electrons - 1) * shares / shares.sum()),
@@ -76,15 +72,16 @@ class Gaussian(Potential):
         one = head.new_ones(1)
         shares = torch.cat([theta.cos() ** 2, one]) * torch.cat([one, (theta.sin() ** 2).cumprod(0)])
         centres = (head[-1].abs() * self.directions).repeat_interleave(self.terms, 0)
-        widths = head[: self.terms].clamp(-LOG_WIDTH_LIMIT, LOG_WIDTH_LIMIT).exp().repeat(len(self.charges))
+        widths = head[: self.terms].clamp(-12, 12).exp().repeat(len(self.charges))  # finite after a wild step
         return centres, widths, torch.outer(self.charges, shares).flatten()
 
     def forward(self, x: Tensor) -> Tensor:
         centres, widths, charges = self.pseudocharge()
         square = (x[..., None, :] - centres).square().sum(-1) / (2 * widths**2)
-        z = square.clamp_min(SERIES_BELOW).sqrt()
+        small = 1e-5  # z^2 below which erf(z) / z is a series
+        z = square.clamp_min(small).sqrt()
         series = 2 / math.sqrt(math.pi) * (1 - square / 3 + square**2 / 10)
-        return torch.where(square < SERIES_BELOW, series, z.erf() / z) @ (charges / (math.sqrt(2) * widths))
+        return torch.where(square < small, series, z.erf() / z) @ (charges / (math.sqrt(2) * widths))
 
     def compiled(self, problem: Problem) -> CompiledPotential:
         centres, widths, charges = self.pseudocharge()

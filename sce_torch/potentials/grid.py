@@ -10,7 +10,7 @@ from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.potentials.base import Potential
-from sce_torch.potentials.plummer import fit_charges, place_sites
+from sce_torch.potentials.plummer import Placement, fit_charges
 
 
 class Grid(Potential):
@@ -95,7 +95,7 @@ def _tensors(problem: ProfileProblem, state: dict[str, Array], index: Array) -> 
 
 def _spline(problem: ProfileProblem, count: int, rng: np.random.Generator) -> Grid:
     """B-splines on knots that follow the density. The far knots let the inside shift against the tail."""
-    sites = place_sites(problem, rng)
+    sites = Placement().sites(problem, rng)
     knots = problem.knots(count)
     if problem.even:
         knots = np.concatenate([-knots[::-1], knots])
@@ -121,7 +121,7 @@ def _even_grid(problem: ProfileProblem, spacing: float, extent: float, rng: np.r
     step = spacing / problem.length
     points = step * np.arange(free + 3)
     hermite = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
-    sites = place_sites(problem, rng)
+    sites = Placement().sites(problem, rng)
     charges = fit_charges(problem, sites, rng)
     state = {
         "scales": sites.scales,

@@ -17,8 +17,8 @@ from sce_torch.geometry.base import Problem
 from sce_torch.kernels.forms import BLOCK, CompiledPotential, Network, in_space
 from sce_torch.kernels.network import sums_of, values_of
 from sce_torch.potentials.base import ROUNDING, Potential, to_numpy
-from sce_torch.potentials.layers import BIAS_SPREAD, first_layers
-from sce_torch.potentials.plummer import fit_charges, place_sites, plummer_fields
+from sce_torch.potentials.layers import FirstLayers
+from sce_torch.potentials.plummer import Placement, fit_charges, plummer_fields
 
 
 def activate(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,11 +56,10 @@ class Neural(Potential):
     @classmethod
     def build(cls, problem: Problem, rng: np.random.Generator, size: int, *, width: int | None) -> Self:
         """A network sized from the density, whose v starts as the Plummer guess."""
-        sites = place_sites(problem, rng)
+        sites = Placement().sites(problem, rng)
         state = {"centres": sites.centres, "scales": sites.scales, "transfers": sites.transfers}
-        state |= {"charges": fit_charges(problem, sites, rng)} | first_layers(
-            problem, sites, width or size, rng
-        )
+        state["charges"] = fit_charges(problem, sites, rng)
+        state |= FirstLayers()(problem, sites, width or size, rng)
         state["head"] = np.zeros(len(state["bias2"]) + sites.transfers.shape[1])
         return cls(**{name: problem.tensor(value) for name, value in state.items()})
 
@@ -130,7 +129,7 @@ class Neural(Potential):
         inner = len(self.bias1)
         new = self.head.new_tensor
         state["weight2"] = torch.cat([self.weight2, new(rng.normal(0, inner**-0.5, (inner, extra)))], 1)
-        state["bias2"] = torch.cat([self.bias2, new(rng.normal(0, BIAS_SPREAD, extra))])
+        state["bias2"] = torch.cat([self.bias2, new(rng.normal(0, FirstLayers().bias, extra))])
         state["head"] = torch.cat([self.head[: self.width], new([0.0] * extra), self.head[self.width :]])
         return type(self)(**state)
 
@@ -157,10 +156,8 @@ class Neural(Potential):
         if not self.runs_compiled(x):
             return super().sums(x)
         # A sphere, whose charges are all central, is solved to more digits than float32 has.
-        sums = sums_of(
-            self.packed(np.float32 if self.centres.any() else np.float64),
-            to_numpy(x).reshape(-1, *x.shape[-2:]),
-        )
+        network = self.packed(np.float32 if self.centres.any() else np.float64)
+        sums = sums_of(network, to_numpy(x).reshape(-1, *x.shape[-2:]))
         sums = torch.from_numpy(sums).unflatten(0, x.shape[:-2])
         fields = sums[..., -len(self.charges) :]
         features = torch.cat([sums[..., : self.width], fields @ self.transfers], -1)

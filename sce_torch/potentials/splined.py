@@ -23,7 +23,6 @@ from sce_torch.potentials.base import ROUNDING, Potential, to_numpy
 from sce_torch.potentials.neural import Neural
 
 KNOTS = "knots_x", "knots_y", "knots_z"
-STEP = 1e-5  # of central differences: far below a cell, and still good for a second difference
 
 
 class Splined(Potential):
@@ -153,12 +152,12 @@ class Splined(Potential):
         """By central differences of `values`, which is several times as fast as autograd."""
         dim = x.shape[1]
         x = x.detach()
-        steps = STEP * torch.eye(dim, dtype=x.dtype, device=x.device)[:, None]
+        step = 1e-5  # far below a cell, and still good for a second difference
+        steps = step * torch.eye(dim, dtype=x.dtype, device=x.device)[:, None]
         with torch.no_grad():
-            values = self.values(torch.cat([x[None], x + steps, x - steps]).flatten(0, 1)).view(
-                2 * dim + 1, -1
-            )
-        return values[0], (values[1 : 1 + dim] - values[1 + dim :]).T / (2 * STEP)
+            points = torch.cat([x[None], x + steps, x - steps])
+            values = self.values(points.flatten(0, 1)).view(2 * dim + 1, -1)
+        return values[0], (values[1 : 1 + dim] - values[1 + dim :]).T / (2 * step)
 
     def field(self, problem: Problem, frames: int | None = None) -> Sum:
         """The compiled form, as the mean over the first so many of the grid's frames."""

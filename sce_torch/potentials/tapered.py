@@ -18,16 +18,13 @@ from sce_torch.interactions.numerics import pair_energy
 from sce_torch.kernels.forms import GONE, CompiledPotential, Shaped, cubic_table
 from sce_torch.potentials.base import CHUNK, Potential, to_numpy
 
-# log G is a cubic B-spline in asinh(x), with so many even steps to each side
+# log G is a cubic B-spline in asinh(x), with so many even steps to each side. A stored run depends on both.
 STEP = 1 / 64
 STEPS = 896
-STEEPEST = 12.0  # the most that log G falls within the electrons' spacing: w itself may end abruptly
-LEAST_LOG = -300.0
-TABLE_KNOTS = np.sinh(np.arange(0, 27 / STEP) * STEP)  # of the compiled G, to within `GONE`
 
 
-def taper_for(problem: Problem) -> Array:
-    """The coefficients of log G."""
+def taper_for(problem: Problem, steepest: float = 12.0) -> Array:
+    """The coefficients of log G, which falls by at most `steepest` within a spacing: w may end abruptly."""
     n = problem.electrons
     spacing = problem.spacing
     shares = np.arange(1, max(n, 2)) / max(problem.count.mean, 1.0)
@@ -49,13 +46,13 @@ def taper_for(problem: Problem) -> Array:
         distance = spacing * (1 + np.logaddexp(0, 2 * ((x[:, None] - sites) / spacing - 1)) / 2)
         ratio = pair_energy(problem.interaction, distance).sum(1) / (1 / distance).sum(1)
         log = np.log(np.maximum(ratio, 1e-300))
-        fall = STEEPEST * np.diff(x) / spacing
+        fall = steepest * np.diff(x) / spacing
         if ratio[0] < 0.5:  # w all but ends within the spacing, and v lives where electrons crowd
             log[x < sites.max() + spacing] = 0.0
         for k in range(1, len(x)):
             log[k] = max(log[k], log[k - 1] - fall[k - 1])
         logs.append(log)
-    return (logs[0] + logs[1][::-1]).clip(LEAST_LOG)
+    return (logs[0] + logs[1][::-1]).clip(-300.0)
 
 
 class Tapered(Potential):
@@ -161,8 +158,8 @@ class Tapered(Potential):
             return super().compiled(problem)
         if (inner := self.inner.compiled(problem)) is None:
             return None
-        value, slope = map(
-            to_numpy, self._factor(problem.tensor(np.outer(TABLE_KNOTS, np.eye(problem.dim)[0])))
-        )
-        factor = cubic_table(TABLE_KNOTS, value, slope[:, 0], 0.0, True)
+        knots = np.sinh(np.arange(0, 27 / STEP) * STEP)  # to within `GONE`
+        on_axis = problem.tensor(np.outer(knots, np.eye(problem.dim)[0]))
+        value, slope = map(to_numpy, self._factor(on_axis))
+        factor = cubic_table(knots, value, slope[:, 0], 0.0, True)
         return CompiledPotential(Shaped(inner.quick, factor), Shaped(inner.exact, factor), inner.noise)

@@ -1,14 +1,20 @@
-"""Both bounds for a run's potential, at the sizes that its state and its budget allow."""
+"""Both bounds for a run's potential, at the sizes that its state and its budget allow.
+
+A light check follows each turn, and a deep audit gives the bound that is reported.
+"""
 
 import math
 import time
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from sce_torch.adversary import build_adversary, tabulator_for
+from sce_torch.adversary.base import Adversary
 from sce_torch.arrays import Array
-from sce_torch.bounds.annealing import first_plan
-from sce_torch.bounds.audit import Audit, unsearched
+from sce_torch.bounds.annealing import Annealing
+from sce_torch.bounds.audit import Audit, Depth, audit, unsearched
 from sce_torch.bounds.bracket import Bracket, bracket
 from sce_torch.bounds.plan import Plan
 from sce_torch.bounds.planners import Evidence, planner_for
@@ -16,16 +22,58 @@ from sce_torch.config.schema import Settings
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.potentials.base import Potential
-from sce_torch.solver.auditor import Auditor
+from sce_torch.ranks import Ranks
 from sce_torch.solver.budget import Budget
 from sce_torch.solver.clock import Clock
-from sce_torch.solver.setup import audit_adversary
+from sce_torch.solver.setup import Tolerance, audit_adversary
 from sce_torch.solver.state import Candidate, Flow, State, Stream
-from sce_torch.solver.tolerance import Tolerance
 
-FIRST_WIDTH = 1e-3  # of V: about the bracket's width before one is known
-WITHIN_REACH = 0.25  # of its width: a sampled bracket is not trained as if it could shrink further at once
-FIRST_SHARE = 0.15  # of the time that is left, at the most, goes to the first plan
+
+@dataclass(frozen=True)
+class Auditor:
+    """How deep the audits go. A pair holds the check's value, and then the final audit's.
+
+    Attributes:
+        gains: Of the precision: restarts double while that gains more. A check only steers.
+        table_errors: Of the bracket's width: the error of the table that is searched on.
+        fewest_nodes: However short the time. Fewer would give no usable error.
+        first_width: Of V: about the bracket's width before one is known.
+        within_reach: Of its width: a sampled bracket is not trained as if it could shrink further at once.
+    """
+
+    problem: Problem
+    adversary_kind: str
+    ranks: Ranks
+    splined: bool = False
+    gains: tuple[float, float] = (0.1, 0.01)
+    table_errors: tuple[float, float] = (0.03, 0.01)
+    fewest_nodes: int = 128
+    first_width: float = 1e-3
+    within_reach: float = 0.25
+
+    def depth(self, nodes: int, precision: float, final: bool, share: float = 1.0) -> Depth:
+        """For a run that trains on `nodes`. With a smaller `share` errors grow, but the search is as deep."""
+        tuning = self.problem.tuning
+        size = ((self.splined and tuning.splined_final) or tuning.final) if final else tuning.check
+        count = max(int(share * max(size.nodes, nodes)), self.fewest_nodes)
+        return Depth(count, size.restarts, self.gains[final] * precision, math.inf, final)
+
+    def adversary(self, potential: Potential, width: float, final: bool) -> Adversary:
+        error = self.table_errors[final] * width
+        tabulator = tabulator_for(
+            self.adversary_kind, self.problem, potential, error, self.splined and not final
+        )
+        return build_adversary(self.adversary_kind, self.problem, potential, tabulator)
+
+    def audit(
+        self, potential: Potential, pool: Array, depth: Depth, width: float, key: tuple[int, ...]
+    ) -> Audit:
+        """`width` is about that of the bracket."""
+        if self.problem.electrons == 1:  # no repulsion, and v = 0
+            x = pool[:1]
+            return Audit(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, x, np.zeros(1), np.ones(1), x, 0.0)
+        adversary = self.adversary(potential, width, depth.reported)
+        return audit(self.problem, potential, adversary, pool, depth, self.ranks, key)
 
 
 class Bounds(NamedTuple):
@@ -39,7 +87,6 @@ class Bounding:
     def __init__(self, problem: Problem, settings: Settings, clock: Clock) -> None:
         self.problem = problem
         self.settings = settings
-        self.clock = clock
         self.ranks = clock.ranks
         self.tolerance = Tolerance.of(problem, settings)
         self.budget = Budget(clock)
@@ -59,27 +106,23 @@ class Bounding:
         return self.tolerance.width(energy, self.problem.hartree)
 
     def _width(self, state: State) -> float:
-        return FIRST_WIDTH * state.scale if state.bracket is None else abs(state.bracket.width)
+        return self.auditor.first_width * state.scale if state.bracket is None else abs(state.bracket.width)
 
     def precision(self, state: State) -> float:
         """An energy: in training, gains far below it do not matter."""
         asked = self.allowed_width(state.scale)
-        return max(asked, WITHIN_REACH * self._width(state)) if self.flows else asked
+        return max(asked, self.auditor.within_reach * self._width(state)) if self.flows else asked
 
     def score(self, found: Audit) -> float:
         return found.lower_paper if self.settings.optimizer.kind == "nelder_mead" else found.lower
-
-    def start_seconds(self) -> float:
-        """What the first plan may take."""
-        return self.ranks.min(FIRST_SHARE * self.clock.remaining())
 
     def first_plan(self, count: int, stream: Stream = Stream.PLANS) -> Array | None:
         """Configurations on a sample, where the plan holds one. Rank 0 makes them for all."""
         if not self.flows:
             return None
         rng = np.random.default_rng([self.settings.seed, 0, stream])
-        seconds = self.start_seconds()
-        x = None if self.ranks.index else first_plan(self.planner.problem, count, rng, seconds)
+        seconds = self.budget.start_seconds()
+        x = None if self.ranks.index else Annealing().first_plan(self.planner.problem, count, rng, seconds)
         return self.ranks.gather(x)[0]
 
     def need_plan(self, state: State, stream: Stream = Stream.PLANS) -> None:

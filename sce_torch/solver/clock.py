@@ -5,10 +5,6 @@ import time
 
 from sce_torch.ranks import Ranks
 
-# the rest of a budget is for writing files and leaving
-USABLE = 0.97
-CLOSING_SECONDS = 0.3
-
 
 class Clock:
     """`started` and `deadline` are on time.monotonic(). Without a budget the deadline is infinite."""
@@ -19,7 +15,7 @@ class Clock:
         self.started = time.monotonic() if started is None else started
         self.ranks = ranks or Ranks()
         self.budget = math.inf if budget is None else budget
-        self.deadline = self.started + USABLE * self.budget - CLOSING_SECONDS
+        self.deadline = self.started + 0.97 * self.budget - 0.3  # the rest is for writing files and leaving
 
     def elapsed(self) -> float:
         return time.monotonic() - self.started

@@ -2,18 +2,41 @@
 
 import math
 import time
+from dataclasses import dataclass
+
+import numpy as np
 
 from sce_torch.ascent import build_ascent
 from sce_torch.ascent.base import Ascent, Cycle, Step
+from sce_torch.ascent.refit import fit, slack_targets
+from sce_torch.geometry.profile import ProfileProblem
+from sce_torch.potentials import build_potential
+from sce_torch.potentials.base import Potential
 from sce_torch.solver.bounding import Bounding, Bounds
-from sce_torch.solver.growth import refit
 from sce_torch.solver.setup import Sizes
 from sce_torch.solver.sides import SMALL_PART, Proposal
 from sce_torch.solver.state import Candidate, Findings, State, Stream
 
-FLOW_SHARE = 0.4  # of the time, at the most, goes to a first turn that the flow follows
-STALL = 0.1  # a gain of less than this share of what is missing is no progress
-STALL_CYCLES = 3  # ... over so many cycles, for a potential that has stopped growing
+
+@dataclass(frozen=True)
+class Growth:
+    """When the dual gets more to work with, and when it gives up.
+
+    Attributes:
+        slow: A cycle is slow if it closes less than this share of what is left to close. The sizes then grow.
+        nodes: The factor of the nodes, which keep pace with the units.
+        bins: The factor of a weighted plan's bins, which cost little.
+        stall: A gain below this share of what is missing is no progress,
+        stall_cycles: over so many cycles of a potential that has stopped growing. One may be unlucky.
+        before_flow: The most of the time that goes to a first turn, where the flow makes better use of it.
+    """
+
+    slow: float = 0.5
+    nodes: float = 1.5
+    bins: float = 2.5
+    stall: float = 0.1
+    stall_cycles: int = 3
+    before_flow: float = 0.4
 
 
 class Dual:
@@ -23,6 +46,7 @@ class Dual:
     def __init__(self, bounding: Bounding, most: Sizes) -> None:
         self.bounding = bounding
         self.most = most
+        self.growth = Growth()
         self.done = True
 
     def due(self, state: State) -> bool:
@@ -41,9 +65,56 @@ class Dual:
     def paused(self, state: State) -> bool:
         return False
 
+    def _grown(self, state: State) -> Sizes:
+        """The next cycle's sizes. Beside the flow, a cycle is asked for only if the dual is loose."""
+        bounding = self.bounding
+        most = self.most
+        sizes = state.sizes
+        widths = state.widths
+        excess = widths[-1] - bounding.allowed_width(state.scale)
+        if not (bounding.flows or (len(widths) > 1 and widths[-2] - widths[-1] < self.growth.slow * excess)):
+            return sizes
+        return Sizes(
+            max(sizes.potential, min(int(bounding.problem.tuning.growth * sizes.potential), most.potential)),
+            min(int(self.growth.nodes * sizes.nodes), most.nodes),
+            sizes.plan if bounding.flows else min(int(self.growth.bins * sizes.plan), most.plan),
+        )
+
+    def _refit(self, state: State) -> None:
+        """Enlarge the current potential, and fit it to the minima of its last audit."""
+        bounding = self.bounding
+        problem = bounding.problem
+        settings = bounding.settings
+        ranks = bounding.ranks
+        minima = state.minima
+        old = state.current.potential
+        key = bounding.key(state, Stream.REFIT)
+        if minima is None or (settings.potential.size == 0 and not old.hidden_parameters()):
+            return
+        sizes = self._grown(state)
+        rng = np.random.default_rng([*key, 0])
+        extra = sizes.potential - state.sizes.potential
+        state.widths = state.widths[-1:] if extra else state.widths
+        state.sizes = sizes
+        state.minima = None
+        if not (extra or settings.optimizer.kind == "bundle"):
+            return
+        if not extra:
+            potential: Potential | None = old.copy()
+        elif isinstance(problem, ProfileProblem):  # the units sit at knots, and more knots lie elsewhere
+            potential = None
+        else:
+            potential = old.widened(extra, rng)
+        potential = potential or build_potential(problem, settings.potential, rng, sizes.potential)
+        potential.prices.copy_(old.prices)
+        x, slack, weights = (problem.tensor(part[ranks.share]) for part in minima[:3])
+        aim = slack_targets(problem.interaction, old, x, slack, weights, minima.offset, ranks)
+        fit(potential, aim, problem.tuning.refit_steps, ranks, ranks.generator(*key))
+        state.current = Candidate(potential, state.current.pool, -math.inf)
+
     def begin(self, state: State) -> bool:
         bounding = self.bounding
-        budget = self.bounding.budget
+        budget = bounding.budget
         current = state.current
         settings = bounding.settings
         if current.potential.unsplined is not current.potential:
@@ -52,12 +123,14 @@ class Dual:
         if budget.must_stop(refit=state.minima is not None):
             return False
         # Where the flow follows, it makes better use of scarce time.
-        steps, share = (settings.optimizer.steps, FLOW_SHARE) if bounding.learns_spline else (1, 1.0)
+        steps, share = (
+            (settings.optimizer.steps, self.growth.before_flow) if bounding.learns_spline else (1, 1.0)
+        )
         if not (budget.last["step"] or budget.affords_turn(state.sizes.nodes, min(steps, 8), share)):
             return False
         self._began = time.monotonic()
         with budget.timing("refit"):
-            refit(bounding, state, self.most)
+            self._refit(state)
         self.cycle = Cycle(
             bounding.problem,
             state.current.potential.copy(),  # the state keeps its own until the check
@@ -93,14 +166,17 @@ class Dual:
 
     def checked(self, state: State, proposal: Proposal, bounds: Bounds, gain: float) -> None:
         bounding = self.bounding
-        settings = self.bounding.settings
+        settings = bounding.settings
         assert state.bracket is not None
         state.current = Candidate(proposal.potential, bounds.pool, bounding.score(bounds.audit))
         state.minima = Findings.of(bounds.audit, bounding.ranks)
         state.widths.append(min([state.bracket.width, *state.widths]))
         if settings.potential.size == 0 or settings.optimizer.kind == "nelder_mead":
-            state.stalled = gain < STALL * bounding.allowed_width(state.scale)
+            state.stalled = gain < self.growth.stall * bounding.allowed_width(state.scale)
             return
         excess = state.widths[-1] - bounding.allowed_width(bounds.bracket.upper)
-        full = state.sizes.potential >= self.most.potential and len(state.widths) > STALL_CYCLES
-        state.stalled = full and state.widths[-1 - STALL_CYCLES] - state.widths[-1] < STALL * abs(excess)
+        cycles = self.growth.stall_cycles
+        full = state.sizes.potential >= self.most.potential and len(state.widths) > cycles
+        state.stalled = full and state.widths[-1 - cycles] - state.widths[-1] < self.growth.stall * abs(
+            excess
+        )

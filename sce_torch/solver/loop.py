@@ -28,9 +28,7 @@ from sce_torch.solver.sides import Proposal, Side
 from sce_torch.solver.start import first_state
 from sce_torch.solver.state import Candidate, Findings, Solution, State, Status, Stream
 
-MOST_FAILURES = 3  # of one side in a row
 NUMERICAL_FAULTS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError)
-MARGIN = 0.9  # of the tolerance: a check must be this narrow, since the final audit finds a little more
 
 
 class Check(NamedTuple):
@@ -42,7 +40,15 @@ class Check(NamedTuple):
 
 
 class Solver:
-    """Call `begin_turn`, `step` until `turn_done`, and `end_turn`, until there is a `solution`."""
+    """Call `begin_turn`, `step` until `turn_done`, and `end_turn`, until there is a `solution`.
+
+    Attributes:
+        most_failures: Of one side in a row. Each has other random numbers, so more are no bad luck.
+        margin: Of the tolerance: a check must be this narrow, since the final audit finds a little more.
+    """
+
+    most_failures = 3
+    margin = 0.9
 
     def __init__(
         self,
@@ -149,7 +155,7 @@ class Solver:
             self._recover()
         self.side = None
         spent = (self._stop or self._out_of_cycles()) and side is None
-        if self.solution is None and (spent or max(self._failures) > MOST_FAILURES):
+        if self.solution is None and (spent or max(self._failures) > self.most_failures):
             self._finish(self.bounding.final(state, Stream.FINAL), "budget")
         state.seconds = self._earlier + self.clock.elapsed()
         return check
@@ -210,12 +216,12 @@ class Solver:
     def _consider_closing(self) -> None:
         """Call for the final bounds if the bracket is narrow, or will narrow no more."""
         state = self.state
-        found = self.state.bracket
+        found = state.bracket
         if found is None or any(side.owed(state) for side in self.sides):
             return
         if not any(side.due(state) for side in self.sides):
             state.closing = "ansatz_limit"
-        elif found.extent <= MARGIN * self.bounding.allowed_width(found.upper):
+        elif found.extent <= self.margin * self.bounding.allowed_width(found.upper):
             state.closing = "tolerance"
 
     def _meets_tolerance(self, found: Bracket) -> bool:

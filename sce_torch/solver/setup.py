@@ -1,7 +1,7 @@
 """From a density and the settings to a problem, and to the sizes that a run starts with."""
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from torch import nn
@@ -21,18 +21,26 @@ from sce_torch.interactions import Interaction
 from sce_torch.interactions.sections import config_section, from_section
 from sce_torch.potentials import build_potential
 from sce_torch.ranks import Ranks
-from sce_torch.solver.tolerance import relative_tolerance
 
 S = TypeVar("S", bound=Settings)
-LIBRARY_BYTES = 0.8e9  # what Python, torch and the compiler hold
-# a potential grows at most this many times, and to this size
-GROWTHS = 4
-MOST_UNITS = 1024
-FEWEST_NODES = 256  # that memory must allow
-NODES_WORK = (
-    4.0  # nominal seconds of a start at every node: a step makes four, and must not hold up a checkpoint
-)
-REFERENCE_NODES = 16  # for the reference adversary, which makes about ten relaxations a second
+
+
+def relative_tolerance(problem: Problem, settings: Settings) -> float | None:
+    """`tolerance`, or the geometry's default unless `absolute_tolerance` replaces that."""
+    return settings.tolerance or (None if settings.absolute_tolerance else problem.tuning.tolerance)
+
+
+class Tolerance(NamedTuple):
+    relative: float
+    absolute: float  # in hartree
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "Tolerance":
+        return cls(relative_tolerance(problem, settings) or 0.0, settings.absolute_tolerance or 0.0)
+
+    def width(self, energy: float, hartree: float = 1.0) -> float:
+        """The widest bracket that meets either, around `energy`, in units where one hartree is `hartree`."""
+        return max(self.relative * energy, self.absolute * hartree)
 
 
 def build_interaction(settings: Settings) -> Interaction:
@@ -103,34 +111,55 @@ class Sizes:
     plan: int  # as the geometry's `Planner` counts it
 
 
+@dataclass(frozen=True)
+class Ceilings:
+    """What limits the sizes.
+
+    Attributes:
+        library_bytes: What Python, torch and the compiler hold.
+        growths: Of a potential, at the most,
+        units: and its largest size. Newton's step costs the cube of it.
+        fewest_nodes: That memory must allow.
+        work: Nominal seconds of a start at every node. A step makes four, and must not hold up a checkpoint.
+        reference_nodes: For the reference adversary, which makes about ten relaxations a second.
+    """
+
+    library_bytes: float = 0.8e9
+    growths: int = 4
+    units: int = 1024
+    fewest_nodes: int = 256
+    work: float = 4.0
+    reference_nodes: int = 16
+
+
 def largest_sizes(problem: Problem, settings: Settings, ranks: int) -> Sizes:
     """The ceilings that `max_memory_gb` and the settings give."""
+    ceilings = Ceilings()
     n = problem.electrons
     stated = settings.potential.size
-    potential = (
-        min(int(problem.tuning.growth**GROWTHS * problem.default_size()), MOST_UNITS)
-        if stated is None
-        else stated
-    )
-    spare = settings.max_memory_gb * 1e9 - LIBRARY_BYTES
+    grown = min(int(problem.tuning.growth**ceilings.growths * problem.default_size()), ceilings.units)
+    potential = grown if stated is None else stated
+    spare = settings.max_memory_gb * 1e9 - ceilings.library_bytes
     cuts = getattr(settings.optimizer, "cuts", 4) + 2
     # For each cut, four copies of its slopes and its configuration; then the pair arrays of the curvature.
     unit_bytes = 32 * cuts
     other_bytes = 8 * (cuts * (160 + 4 * n * problem.dim) + 6 * n * n + 1000)
-    wanted = settings.nodes or FEWEST_NODES
+    wanted = settings.nodes or ceilings.fewest_nodes
     if stated is None:  # the potential grows only as far as those nodes leave room
         room = int((ranks * spare / wanted - other_bytes) / unit_bytes)
         potential = min(potential, max(room, problem.default_size()))
     node_bytes = unit_bytes * potential + other_bytes
     nodes = int(ranks * spare / node_bytes)
     if wanted > nodes:
-        need = (wanted * node_bytes / ranks + LIBRARY_BYTES) / 1e9
+        need = (wanted * node_bytes / ranks + ceilings.library_bytes) / 1e9
         raise InputError(
             f"{wanted} nodes need about {need:.1f} GB, above max_memory_gb = "
             f"{settings.max_memory_gb:g}; raise that, or use fewer nodes."
         )
     plan = planner_for(problem, Ranks()).most_size(spare)
-    nodes = min(nodes, problem.tuning.most_nodes, max(int(NODES_WORK / problem.relax_work), FEWEST_NODES))
+    nodes = min(
+        nodes, problem.tuning.most_nodes, max(int(ceilings.work / problem.relax_work), ceilings.fewest_nodes)
+    )
     return Sizes(potential, settings.nodes or nodes, plan)
 
 
@@ -139,7 +168,7 @@ def first_sizes(problem: Problem, settings: Settings, most: Sizes) -> Sizes:
     nodes = max(problem.tuning.first_nodes, problem.tuning.nodes_per_unit * size)
     plan = planner_for(problem, Ranks()).first_size()
     if settings.adversary.kind == "reference":
-        nodes = REFERENCE_NODES
+        nodes = Ceilings().reference_nodes
     return Sizes(size, settings.nodes or min(nodes, most.nodes), min(plan, most.plan))
 
 

@@ -117,7 +117,7 @@ def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network:
             fit(potential, aim.rows(torch.arange(len(aim.value))[ranks.share]), 0, ranks, rng)
     elif settings.start == "plan" and potential.linear:
         sketch = bounding.planner.sketch(
-            sampled, max(sizes.potential, FEWEST_KNOTS), rng, bounding.start_seconds()
+            sampled, max(sizes.potential, FEWEST_KNOTS), rng, bounding.budget.start_seconds()
         )
         _fit_to_plan(problem, potential, sketch, ranks, settings.seed)
         pool = sketch.configurations

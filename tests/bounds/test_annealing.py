@@ -16,7 +16,7 @@ from sce_torch.ascent import regression
 from sce_torch.ascent.refit import Targets
 from sce_torch.bounds import annealing
 from sce_torch.bounds.bracket import Bracket
-from sce_torch.bounds.estimate import Estimate, flow_estimate, within
+from sce_torch.bounds.estimate import Estimate, FlowBias, within
 from sce_torch.bounds.plan import Plan
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.config.schema import Settings
@@ -30,7 +30,7 @@ SHAPES = {"none": LOPSIDED, "a group": np.eye(3), "an axis": [[0, 0, -1], [0, 0,
 def cooled(problem, count, sweeps):
     rng = np.random.default_rng(0)
     first = annealing._dealt(problem, count, rng)
-    return first, annealing.anneal(problem, first, sweeps, rng)
+    return first, annealing.Annealing().anneal(problem, first, sweeps, rng)
 
 
 def cost(x):
@@ -67,9 +67,9 @@ def test_distant_wells_get_their_own_electrons():
 
 
 def test_the_estimate_allows_for_the_grid_and_for_disorder():
-    assert flow_estimate([5.0, 5.0], 0.0) == (5.0, 0.0)
-    loose = flow_estimate([4.9, 5.0], 0.0)
-    disordered = flow_estimate([5.0, 5.0], 0.1)
+    assert FlowBias().estimate([5.0, 5.0], 0.0) == (5.0, 0.0)
+    loose = FlowBias().estimate([4.9, 5.0], 0.0)
+    disordered = FlowBias().estimate([5.0, 5.0], 0.1)
     assert disordered.value < 5 < loose.value and loose.error > 0 and disordered.error > 0
 
 

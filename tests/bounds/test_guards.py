@@ -16,7 +16,7 @@ from sce_torch.densities import models
 from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import Potential
 from sce_torch.ranks import Ranks
-from sce_torch.solver.auditor import Auditor
+from sce_torch.solver.bounding import Auditor
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem
 

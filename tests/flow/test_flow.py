@@ -13,7 +13,7 @@ import sce_torch
 from sce_torch import densities, interactions
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH, slack
-from sce_torch.bounds.annealing import first_plan
+from sce_torch.bounds.annealing import Annealing
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.config.schema import Settings
 from sce_torch.flow.dynamics import moments_of
@@ -54,7 +54,7 @@ def rough_potential(shape, interaction=None):
     rng = np.random.default_rng(0)
     network = build_potential(problem, NeuralConfig(width=16), rng)
     network.head.add_(problem.tensor(rng.normal(0, 0.1, network.head.shape)))
-    grid = Spacing().grid(problem, 3e4 if problem.dim == 3 and problem.symmetry.axis is None else 2e3)
+    grid = Spacing().grid(problem, 1e5 if problem.dim == 3 and problem.symmetry.axis is None else 6e3)
     smooth = Splined.around(network, grid, Spacing().radii(problem))
     noise = grid.tied(rng.normal(0, 1e-3, grid.shape))
     return problem, network, smooth, smooth.with_spline(smooth.coefficients() + noise)
@@ -125,7 +125,7 @@ def test_mending_keeps_every_point_of_the_sample(shape, threads, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     problem = rough_potential(shape)[0]
     rng = np.random.default_rng(0)
-    x = resized(problem, first_plan(problem, 256, rng), 4096, rng).astype(np.float32)
+    x = resized(problem, Annealing().first_plan(problem, 256, rng), 4096, rng).astype(np.float32)
     match = Match.first(problem, x, Mending(), Ranks(), (0,))
     mender = Mender(problem, match, Mending(), Ranks())
     before = mender.configurations()
@@ -155,7 +155,7 @@ def test_resized_configurations_have_the_mean_count(electrons):
     density = densities.gaussians(SHAPES["an axis"], 1, electrons / 2, electrons=electrons)
     problem = build_problem(density, Settings())
     rng = np.random.default_rng(0)
-    x = first_plan(problem, 128, rng)
+    x = Annealing().first_plan(problem, 128, rng)
     present = np.array([~problem.count.absent(resized(problem, x, 112, rng)) for _ in range(2000)])
     assert present[..., :-1].all() and present.sum(-1).mean() == pytest.approx(electrons, abs=2.5e-4)
 

@@ -14,12 +14,11 @@ from support import ROOT, assert_brackets, problem_of
 from torch import nn
 
 import sce_torch
-from sce_torch import InputError, densities
-from sce_torch.adversary import build_adversary, relax_angles
+from sce_torch import densities
+from sce_torch.adversary import relax_angles
 from sce_torch.adversary.base import POLISH
 from sce_torch.config.potentials import CustomConfig
 from sce_torch.config.schema import Settings
-from sce_torch.interactions import Coulomb
 from sce_torch.potentials import build_potential
 from sce_torch.solver.setup import build_problem
 
@@ -47,18 +46,8 @@ def test_the_manual_s_potential_is_one_file_and_one_line(tmp_path):
     assert "did you mean 'radius'" in subprocess.check_output([sys.executable, "-c", USE], **options)
 
 
-class Uncompiled(Coulomb):
-    def _compiled(self):
-        return None
-
-
-def test_an_interaction_without_a_compiled_form_runs_on_torch():
+def test_four_electrons_on_a_shell_relax_to_a_tetrahedron():
     problem = problem_of("sphere")
-    problem.interaction = Uncompiled()
-    potential = build_potential(problem, Settings().potential, np.random.default_rng(0))
-    assert type(build_adversary("auto", problem, potential)).__name__ == "Batched"
-    with pytest.raises(InputError, match="interaction has no compiled form"):
-        build_adversary("compiled", problem, potential)
     starts = np.random.default_rng(0).normal(size=(8, 4, 3))
     x, value = relax_angles(problem, starts / np.linalg.norm(starts, axis=-1, keepdims=True), POLISH)
     assert np.linalg.norm(x, axis=-1) == pytest.approx(1) and value == pytest.approx(3.6742346)  # Thomson's

@@ -30,9 +30,8 @@ from sce_torch.scf.molecule.terms import Term, Terms
 from sce_torch.scf.solutions import bounds
 from sce_torch.scf.warm_start import WarmStartedDual
 from sce_torch.solver.clock import Clock
-from sce_torch.solver.setup import build_problem, first_problem
+from sce_torch.solver.setup import Tolerance, build_problem, first_problem
 from sce_torch.solver.state import Solution
-from sce_torch.solver.tolerance import Tolerance
 
 # Shares of the energy's bracket, taken as no narrower than the tolerance asks.
 SETTLED = 0.01  # the gain below which a density is audited
