@@ -20,6 +20,7 @@ def main() -> None:
         relaxations,
         solver,
         systems,
+        tuning,
     )
 
     parts = {
@@ -35,17 +36,18 @@ def main() -> None:
         "models": (model_systems.model_systems, model_systems.table),
         "batch": (model_systems.batch, model_systems.batch_table),
         "estimates": (estimates.calibrate, estimates.table),
+        "tuning": (tuning.sensitivities, tuning.table),
         "calibration": (calibration.calibrate, calibration.table),
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all but the last two")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all but the last three")
     parser.add_argument("--out", type=Path, default=Path("runs/performance"))
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     systems.warm_up()
-    for name in arguments.parts or list(parts)[:-2]:
+    for name in arguments.parts or list(parts)[:-3]:
         measure, table = parts[name]
         rows = measure()
         (arguments.out / f"{name}.json").write_text(json.dumps(rows, indent=1))
