@@ -1,9 +1,9 @@
-"""The interpolated correlation energies of a PySCF mean field."""
+"""For a finished PySCF mean field: the interpolated correlation energies, and the semilocal models."""
 
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,11 @@ from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
 from sce_torch.densities.orbitals.pyscf_objects import from_pyscf
 from sce_torch.dft.interpolation import genisi, genisi2, isi, lb, revisi, spl
+from sce_torch.dft.options import REMEDIES
 from sce_torch.dft.zero_point import w_inf_prime
 from sce_torch.errors import InputError, require
 from sce_torch.result import Result
-
-SAME_DENSITY = 1e-3  # of int |difference| / N: room for a density that went through a file
-
-Channel = tuple[Array, Array, Array]  # occupied orbitals, virtual orbitals, and their gaps (i, a)
+from sce_torch.semilocal import models
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,14 @@ class Interpolation:
     genisi2: float = math.nan
 
 
+class Channel(NamedTuple):
+    """The orbitals of one spin."""
+
+    occupied: Array  # (n, I)
+    virtual: Array  # (n, A)
+    gaps: Array  # (I, A)
+
+
 def _channels(field: Any) -> list[Channel]:
     """One for restricted orbitals, else one for each spin."""
     orbitals, levels, occupations = map(np.asarray, (field.mo_coeff, field.mo_energy, field.mo_occ))
@@ -65,10 +71,10 @@ def _channels(field: Any) -> list[Channel]:
         kind = "a closed shell (for an open one, use UHF or UKS)" if restricted else "whole occupations"
         raise InputError(f"The second-order energy needs real orbitals and {kind}.")
     channels = [
-        (c[:, n == 1], c[:, n == 0], e[n == 0] - e[n == 1, None])
+        Channel(c[:, n == 1], c[:, n == 0], e[n == 0] - e[n == 1, None])
         for c, e, n in zip(orbitals, levels, occupations)
     ]
-    if any((gaps <= 0).any() for _, _, gaps in channels):
+    if any((channel.gaps <= 0).any() for channel in channels):
         raise InputError("An empty orbital lies no higher than a full one: the second-order energy diverges.")
     return channels
 
@@ -77,11 +83,12 @@ def _pair_sums(mol: Any, first: Channel, second: Channel) -> tuple[float, float]
     """The sums of (ia|jb)^2 / gap and, within one channel, of (ia|jb) (ib|ja) / gap."""
     from pyscf import ao2mo
 
-    if not (first[2].size and second[2].size):
+    if not (first.gaps.size and second.gaps.size):
         return 0.0, 0.0
-    integrals = ao2mo.general(mol, (*first[:2], *second[:2]), compact=False)
-    integrals = integrals.reshape(*first[2].shape, *second[2].shape)
-    amplitudes = integrals / np.add.outer(first[2], second[2])
+    orbitals = first.occupied, first.virtual, second.occupied, second.virtual
+    gaps = np.add.outer(first.gaps, second.gaps)
+    integrals = ao2mo.general(mol, orbitals, compact=False).reshape(gaps.shape)
+    amplitudes = integrals / gaps
     crossed = np.vdot(amplitudes, integrals.swapaxes(1, 3)) if first is second else 0.0
     return float(np.vdot(amplitudes, integrals)), float(crossed)
 
@@ -93,12 +100,13 @@ def _second_order(mol: Any, channels: list[Channel]) -> float:
     return -max(same_spin, 0.0) - opposite_spin
 
 
-def _check_density(result: Result, density: Density) -> None:
+def _check_density(result: Result, density: Density, allowed: float = 1e-3) -> None:
+    """int |difference| / N may reach `allowed`, which leaves room for a density that went through a file."""
     if not isinstance(result, Result):
         raise InputError(f"result must come from sce_torch.solve or load, not be a {type(result).__name__}.")
     if (result.density.dim, result.electrons) == (3, density.electrons):
         points, weights = density.quadrature(0)
-        if weights @ np.abs(result.density(points) / density(points) - 1) < SAME_DENSITY:
+        if weights @ np.abs(result.density(points) / density(points) - 1) < allowed:
             return
     raise InputError("The result belongs to another density than the mean field's.")
 
@@ -132,6 +140,7 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
     mol = mean_field.mol
     density = from_pyscf(mean_field)
     channels = _channels(mean_field)
+    caller = "Call interpolate" if result is None else "Pass interpolate a result that was solved"
     if result is None:
         result = solve(density, **settings)
     else:
@@ -140,9 +149,14 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
         raise InputError("The interpolations need the solution for the Coulomb repulsion.")
     assert result.w_inf is not None
     if result.status != "tolerance":
-        warnings.warn(f"W_inf has a bracket of {result.upper - result.lower:.1e} hartree.", RuntimeWarning, 2)
+        message = (
+            f"W_inf has a bracket of {result.upper - result.lower:.1e} hartree and missed its tolerance, so "
+            "the correlation energies may be off by a part of that width. "
+            f"{caller} with {REMEDIES[result.status]}."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
-    matrices = np.stack([occupied @ occupied.T for occupied, _, _ in (channels[0], channels[-1])])
+    matrices = np.stack([spin.occupied @ spin.occupied.T for spin in (channels[0], channels[-1])])
     coulomb, fock = scf.hf.get_jk(mol, matrices)
     exchange = -0.5 * float(np.vdot(fock, matrices))
     total = matrices.sum(0)
@@ -154,3 +168,23 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
     energies: dict[str, Any] = {f.__name__: f(*limits) for f in (spl, lb)}
     energies |= {f.__name__: f(*limits, slope) for f in (isi, revisi, genisi, genisi2)}
     return Interpolation(direct + exchange, *limits, slope, sce=result, **energies)
+
+
+def semilocal(mean_field: Any) -> dict[str, tuple[float, float]]:
+    """W_inf and W'_inf by LDA, PC, revised PC, mPC, hPC and ePC. Nothing is solved.
+
+    Args:
+        mean_field: A PySCF calculation that has been run, of a closed or an open shell; or a density in 3D
+            from `sce_torch.densities`.
+
+    Returns:
+        (W_inf, W'_inf) in hartree, under "LDA", "PC", "PC_revised", "mPC", "hPC" and "ePC". A mean field
+        gives all. Another density gives ePC only if its orbitals are known, or if it has just one.
+
+    Raises:
+        InputError: If the calculation has not been run, or the density is not in 3D.
+    """
+    density = mean_field if isinstance(mean_field, Density) else from_pyscf(mean_field)
+    if density.dim != 3:
+        raise InputError(f"The semilocal models are for densities in 3D, but this one is in {density.dim}D.")
+    return models(density, fine=True)

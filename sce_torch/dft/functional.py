@@ -17,7 +17,7 @@ from sce_torch.config.schema import Settings
 from sce_torch.densities import tables
 from sce_torch.densities.base import RESCALE_LIMIT, Density
 from sce_torch.densities.splines import ROUND_OFF, checked_table
-from sce_torch.dft.options import checked_settings
+from sce_torch.dft.options import REMEDIES, checked_settings
 from sce_torch.dft.point_charges import PointCharges, cancel_negative
 from sce_torch.errors import DensityWarning, InputError
 from sce_torch.geometry.profile import ProfileProblem
@@ -27,9 +27,6 @@ from sce_torch.result import Result, summarise
 from sce_torch.scf.solutions import best_value, kohn_sham_potential
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_interaction, build_problem, first_problem
-
-GRID_TOLERANCE = 5e-3  # a plan on the points of a usual DFT grid lies some 1e-3 above the smooth one
-LARGEST_CHARGE = 0.25  # electrons on one point; a plan must keep them apart, and cannot as this nears 1
 
 NO_SECOND_DERIVATIVE = (
     "SCEFunctional has no second derivative: the response of the potential to the density is not computed. "
@@ -76,7 +73,7 @@ class SCEFunctional:
     def __init__(
         self, points: Array, weights: Array, build: Builder, settings: Settings, given: dict[str, Any]
     ) -> None:
-        self.weights = torch.tensor(weights)  # weights @ rho is the electron count
+        self.weights = torch.tensor(weights)
         self.result: Result | None = None
         self._points = points
         self._weights = weights
@@ -157,11 +154,13 @@ class SCEFunctional:
 
         def build(rho: Array, electrons: int) -> tuple[Density, Array]:
             charges = cancel_negative(points, weights * rho * electrons / (weights @ rho))
-            if electrons > 1 and charges.max() > LARGEST_CHARGE:
+            # A plan must keep the electrons apart, and cannot as one point's charge nears 1.
+            if electrons > 1 and charges.max() > 0.25:
                 raise InputError(f"The grid is too coarse: one point holds {charges.max():.2g} electrons.")
             return PointCharges(points, charges, centres), charges
 
-        default = {"tolerance": GRID_TOLERANCE} if settings.get("absolute_tolerance") is None else {}
+        # A plan on the points of a usual DFT grid lies some 1e-3 above the smooth one.
+        default = {"tolerance": 5e-3} if settings.get("absolute_tolerance") is None else {}
         return cls(points, weights, build, checked_settings(default | settings | {"symmetry": False}), given)
 
     def _electrons(self, rho: Array) -> int:
@@ -190,7 +189,10 @@ class SCEFunctional:
         hartree = hartree_energy(density, build_interaction(self._settings))
         self.result = Result(solution, summarise(solution, hartree))
         if solution.status != "tolerance":
-            message = f"The bracket on V_ee^SCE stopped at a relative width of {self.result.gap:.1e}."
+            message = (
+                f"The bracket on V_ee^SCE stopped at a relative width of {self.result.gap:.1e}, so the value "
+                f"and its gradient are only rough. Make the functional with {REMEDIES[solution.status]}."
+            )
             warnings.warn(message, RuntimeWarning, stacklevel=4)
         v = kohn_sham_potential(solution, self._points)
         value = self.result.upper if problem.comotion_is_optimal else best_value(solution)

@@ -13,14 +13,7 @@ from sce_torch.arrays import as_float
 from sce_torch.densities.rules import gauss_panels
 from sce_torch.errors import InputError, shown
 
-ROUND_OFF = 1e-9  # of Ex: W_inf may exceed it by this much, as they are equal for one electron
 GENISI_D = 3.5  # of the uniform gas's curve, in genISI and genISI2
-COUPLINGS = np.append(
-    0, np.geomspace(1e-30, 1, 101)
-)  # panels in lambda: a stretched bond's curve falls at once
-# there a - ln(1 + a) cancels, and this many terms reach rounding
-SERIES_BELOW = 0.01
-SERIES_TERMS = 8
 
 
 def _depth(exchange: float, second_order: float, w_inf: float, w_inf_prime: float = 0.0) -> float:
@@ -34,7 +27,7 @@ def _depth(exchange: float, second_order: float, w_inf: float, w_inf_prime: floa
         raise InputError(f"The second-order correlation energy must be zero or negative, not {second_order}.")
     if w_inf_prime < 0:
         raise InputError(f"W'_inf must be zero or positive, not {w_inf_prime}.")
-    if w_inf - exchange > ROUND_OFF * abs(exchange):
+    if w_inf - exchange > 1e-9 * abs(exchange):  # for one electron they are equal, but for rounding
         raise InputError(f"W_inf ({w_inf:.8g}) must not lie above the exchange energy ({exchange:.8g}).")
     return max(exchange - w_inf, 0.0)
 
@@ -67,6 +60,13 @@ def _shape(z: float, second_order: float, w_inf_prime: float) -> tuple[float, fl
     return t, q * q / (math.hypot(t, q) + t) if q else 0.0
 
 
+def _log_remainder(a: float) -> float:
+    """(a - ln(1 + a)) / a^2 - 1/2. For a small a that cancels, and eight terms of its series suffice."""
+    if a < 0.01:
+        return sum((-a) ** n / (n + 2) for n in range(1, 9))
+    return (a - math.log1p(a)) / a**2 - 0.5
+
+
 def isi(exchange: float, second_order: float, w_inf: float, w_inf_prime: float) -> float:
     """The interaction-strength interpolation of Seidl, Perdew and Kurth.
 
@@ -89,10 +89,7 @@ def isi(exchange: float, second_order: float, w_inf: float, w_inf_prime: float) 
     if t == p == 0:
         return -z
     a = 2 / (p + 2 * t)  # the logarithm is ln(1 + a)
-    if a < SERIES_BELOW:
-        excess = sum((-a) ** n / (n + 2) for n in range(1, SERIES_TERMS + 1))
-    else:
-        excess = (a - math.log1p(a)) / a**2 - 0.5
+    excess = _log_remainder(a)
     share = a * (0.5 + excess)
     return z * (p * a * (excess + share / 2) - share)
 
@@ -200,7 +197,8 @@ def genisi2(exchange: float, second_order: float, w_inf: float, w_inf_prime: flo
     z, s, t = _generalised(exchange, second_order, w_inf, w_inf_prime)
     if z == 0 or second_order == 0:
         return 0.0
-    coupling, weights = (a.ravel() for a in gauss_panels(COUPLINGS, 8))
+    edges = np.append(0, np.geomspace(1e-30, 1, 101))  # in lambda: a stretched bond's curve falls at once
+    coupling, weights = (a.ravel() for a in gauss_panels(edges, 8))
     root = np.sqrt(s * s + coupling)
     shape = s * (2 * s * s + coupling + 2 * GENISI_D * s * root) / (2 * root * (GENISI_D * s + root) ** 2)
     gas = z * ((1 + GENISI_D) * shape - 1) * (1 - (t / (t + 3.6 * coupling)) ** 3)

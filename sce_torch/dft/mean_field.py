@@ -13,9 +13,9 @@ from pyscf.scf import hf
 from sce_torch.api import solve
 from sce_torch.arrays import Array, as_array
 from sce_torch.config.schema import Settings
-from sce_torch.dft.derivatives import DERIVATIVES, FUNCTIONAL_READERS, Guarded, refuse
+from sce_torch.dft import overrides
 from sce_torch.dft.hooks import Hooks
-from sce_torch.dft.overrides import check_honoured, check_occupations
+from sce_torch.dft.overrides import DERIVATIVES, FUNCTIONAL_READERS, Guarded, refuse
 from sce_torch.errors import InputError, Unsupported
 from sce_torch.result import Result, summarise
 from sce_torch.scf.loop import allowance, iterations
@@ -24,8 +24,6 @@ from sce_torch.scf.molecule.model import MoleculeModel
 from sce_torch.scf.molecule.terms import Term, Terms
 from sce_torch.solver.clock import Clock
 
-AUDIT_SHARE = 0.8  # of the time after the last iteration; the rest is for the energy's lower bound
-SAME_MATRIX = 1e-10  # density matrices closer than this differ by rounding
 KERNEL_OPTIONS = "conv_tol", "conv_tol_grad", "conv_check", "callback"  # those of pyscf.scf.hf.kernel
 
 
@@ -62,7 +60,7 @@ class MixedField:
         """
         check_molecule(self.mol)
         check_functional(self, self.alpha)
-        check_honoured(self, ROKSSCE if isinstance(self, roks.ROKS) else RKSSCE)
+        overrides.check_honoured(self, ROKSSCE if isinstance(self, roks.ROKS) else RKSSCE)
 
     def _by_spin(self: Any, matrix: Any) -> Array:
         matrix = as_array(matrix, "The density matrix")
@@ -123,11 +121,12 @@ class MixedField:
             options["dump_chk"] = False
         return self.scf(dm0, **options)
 
-    def _keep(self: Any, model: MoleculeModel, clock: Clock) -> None:
-        solution = model.audit(allowance(clock, AUDIT_SHARE), self.alpha < 1)
+    def _keep(self: Any, model: MoleculeModel, clock: Clock, audit_share: float = 0.8) -> None:
+        """Audit the last density and set the results. The audit leaves time for the energy's lower bound."""
+        solution = model.audit(allowance(clock, audit_share), self.alpha < 1)
         now = model.latest
-        (levels, orbitals, occupations) = model.orbitals()
-        check_occupations(self, levels, orbitals, occupations.sum(0))
+        levels, orbitals, occupations = model.orbitals()
+        overrides.check_occupations(self, levels, orbitals, occupations.sum(0))
         self.e_tot = now.energy
         self.residual = now.residual
         self.e_bracket = model.energy_bracket(solution, clock)
@@ -193,10 +192,10 @@ class MixedField:
             raise InputError("get_veff takes the mean field's own molecule; for another, call reset(mol).")
         terms = Terms(self)
         matrices = self._by_spin(self.make_rdm1() if dm is None else dm)
-        (energy, matrix) = terms.gga(matrices)
+        energy, matrix = terms.gga(matrices)
         total = matrices.sum(0)
         if self.alpha < 1:
-            if self._last is None or not np.allclose(self._last[0], total, rtol=0, atol=SAME_MATRIX):
+            if self._last is None or not np.allclose(self._last[0], total, rtol=0, atol=1e-10):
                 result = solve(terms.density(matrices), **self.settings.model_dump(exclude={"trainer"}))
                 self._last = total, terms.audited(result._solution)
             energy = self.alpha * energy + (1 - self.alpha) * self._last[1].energy

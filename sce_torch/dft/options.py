@@ -1,4 +1,4 @@
-"""The solver's settings, as keyword arguments of the functions in `dft`."""
+"""The solver's settings as keyword arguments of the functions in `dft`, and which narrow a bracket."""
 
 from typing import Any
 
@@ -7,6 +7,12 @@ from sce_torch.config.schema import Settings
 from sce_torch.errors import InputError, shown
 from sce_torch.interactions import Interaction
 from sce_torch.solver.setup import settings_data, user_network
+
+# What to solve with, by the status of a solve that missed its tolerance.
+REMEDIES = {
+    "budget": "a larger max_seconds or max_cycles",
+    "ansatz_limit": "the default potential, or in 3D with a larger max_memory_gb",
+}
 
 
 def checked_settings(options: dict[str, Any], interaction: Interaction | None = None) -> Settings:

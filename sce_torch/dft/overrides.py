@@ -1,14 +1,20 @@
-"""What a user or a PySCF wrapper has changed on a `KSSCE` object: the loop honours it, or it is refused.
+"""What PySCF offers on a mean field and `KSSCE` must refuse. Importing this module needs PySCF.
 
 Wrappers and addons work by overriding methods. So any override that is not listed here is refused, which
-holds for wrappers that are not written yet too. Importing this module needs PySCF.
+holds for wrappers that are not written yet too.
+
+Gradients and response know only the functional named in `xc`, and would pass off its derivatives as those of
+the mix. Many are built from outside, as `pyscf.grad.RKS(field)` is, and call no method that could refuse. All
+of them read a few attributes, though, so those are `Guarded`: they look at which module is asking.
 """
 
 import inspect
 import math
 import numbers
+import re
+import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pyscf import ao2mo, scf
@@ -16,9 +22,6 @@ from pyscf import ao2mo, scf
 from sce_torch.arrays import Array, as_float
 from sce_torch.config.schema import Settings
 from sce_torch.errors import InputError, Unsupported, shown
-
-SAME_INTEGRALS = 1e-8  # a stored integral further than this from the molecule's is another Hamiltonian
-SAME_OCCUPATION = 1e-6  # occupations closer than this differ by rounding
 
 # The loop calls these, or is called by them. The effect of get_occ and get_ovlp is checked instead.
 HONOURED = {
@@ -47,6 +50,42 @@ FOREIGN = {
     "sigma": "it has no smearing",
     "gga": "set xc, or pass gga to KSSCE",
 }
+# PySCF's modules for derivatives of the energy, wherever they lie: pyscf.grad.rks, pyscf.df.hessian.rks, ...
+DERIVATIVES = re.compile(
+    r"pyscf(\.\w+)*\.(grad|hessian|\w+_grad|tdscf|tddft|soscf|stability|_response_functions|eph|nac|prop)\b"
+)
+# Any of PySCF's modules that evaluates the functional by itself, but for the ground state's and localisation.
+FUNCTIONAL_READERS = re.compile(r"pyscf\.(?!dft\.|scf\.(hf|rohf|uhf|dispersion|gcp)$|lib\.|lo\.|sgx\.sgx$)")
+
+
+def refuse(*_: Any, **__: Any) -> NoReturn:
+    raise Unsupported(
+        "KSSCE has no nuclear gradients, Hessian, response or second-order solver: PySCF's would leave out "
+        "the SCE term. For forces, take differences of energies, as pyscf.tools.finite_diff does."
+    )
+
+
+class Guarded:
+    """An attribute that the modules matching `barred` may not read while the functional has SCE in it."""
+
+    def __init__(self, barred: re.Pattern[str]) -> None:
+        self.barred = barred
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, field: Any, _: type | None = None) -> Any:
+        if field is None:
+            return self
+        if self.barred.match(sys._getframe(1).f_globals.get("__name__", "")) and field.alpha != 1:
+            refuse()
+        try:
+            return vars(field)[self.name]  # PySCF's wrappers copy an object by its __dict__
+        except KeyError:
+            raise AttributeError(self.name) from None
+
+    def __set__(self, field: Any, value: Any) -> None:
+        vars(field)[self.name] = value
 
 
 def _overrides(field: Any, plain: type) -> Iterator[tuple[str, str, str]]:
@@ -95,9 +134,8 @@ def _check_attributes(field: Any) -> None:
 
 def _check_numbers(field: Any) -> None:
     for name in "max_cycle", "diis_space", "diis_start_cycle":
-        if not isinstance(value := getattr(field, name), numbers.Integral) or (
-            name == "max_cycle" and int(value) < 0
-        ):
+        value = getattr(field, name)
+        if not isinstance(value, numbers.Integral) or (name == "max_cycle" and int(value) < 0):
             raise InputError(f"{name} must be a whole number from 0 up, not {shown(value)}.")
     for name in "conv_tol", "conv_tol_grad", "level_shift", "damp":
         value = getattr(field, name)
@@ -107,7 +145,8 @@ def _check_numbers(field: Any) -> None:
 
 
 def _same(found: Any, expected: Array) -> bool:
-    return np.shape(found) == expected.shape and np.allclose(found, expected, rtol=0, atol=SAME_INTEGRALS)
+    """Integrals that differ by more than rounding belong to another Hamiltonian."""
+    return np.shape(found) == expected.shape and np.allclose(found, expected, rtol=0, atol=1e-8)
 
 
 def _check_integrals(field: Any) -> None:
@@ -147,7 +186,7 @@ def check_occupations(field: Any, levels: Array, orbitals: Array, occupations: A
     if getattr(field.get_occ, "__func__", None) in (scf.hf.RHF.get_occ, scf.rohf.ROHF.get_occ):
         return
     asked = np.asarray(field.get_occ(levels, orbitals))
-    if asked.shape != occupations.shape or np.abs(asked - occupations).max() > SAME_OCCUPATION:
+    if asked.shape != occupations.shape or not np.allclose(asked, occupations, rtol=0, atol=1e-6):
         raise Unsupported(
             "KSSCE fills the lowest levels and shares a degenerate one evenly; it cannot honour this "
             f"get_occ, which asks for {asked[asked > 0].round(3)} in place of "

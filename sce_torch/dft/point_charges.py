@@ -10,25 +10,20 @@ from sce_torch.arrays import Array
 from sce_torch.densities.sampling import stratify
 from sce_torch.densities.spatial import Spatial
 
-# neighbours that absorb a negative charge: few, so that it stays local
-FIRST_REACH = 8
-LAST_REACH = 256
-LEAST_CHARGE = 1e-14  # electrons; points with less are left out, as they change no sum
-BALL = 16  # sites that an estimate of rho averages over, enough to smooth a shell's uneven weights
-PAIRS = 2**22  # distances held in memory at once
 
+def cancel_negative(points: Array, charges: Array, reach: int = 8, last_reach: int = 256) -> Array:
+    """Let the nearest positive charges absorb the negative ones, which some Lebedev rules give.
 
-def cancel_negative(points: Array, charges: Array) -> Array:
-    """Let the nearest positive charges absorb the negative ones, which some Lebedev rules give."""
+    At first only `reach` neighbours do, so that the change stays local; each further round doubles them.
+    """
     charges = charges.copy()
-    reach = FIRST_REACH
     while (negative := np.flatnonzero(charges < 0)).size:
         positive = np.flatnonzero(charges > 0)
         ranks = np.arange(min(reach, len(positive))) + 1
         near = positive[KDTree(points[positive]).query(points[negative], ranks)[1]]
         moved = charges[negative, None] * (charges[near] / charges[near].sum(1, keepdims=True))
         charges[negative] = 0.0
-        reach = min(2 * reach, LAST_REACH)
+        reach = min(2 * reach, last_reach)
         np.add.at(charges, near, moved)
     return charges
 
@@ -42,13 +37,13 @@ class PointCharges(Spatial):
         self.electrons_found = float(charges.sum())
         self.electrons = round(self.electrons_found)
         self.centres = centres
-        held = charges > LEAST_CHARGE
+        held = charges > 1e-14  # points with less change no sum
         self._rule = points[held], charges[held] / charges[held].sum()
 
     def __call__(self, points: Array) -> Array:
         """A rough estimate, from the charge in the ball that holds the nearest sites."""
         sites, shares = self._rule
-        distance, near = KDTree(sites).query(points, min(BALL, len(sites)))
+        distance, near = KDTree(sites).query(points, min(16, len(sites)))  # enough to smooth uneven weights
         return self.electrons * shares[near].sum(1) / (4 / 3 * np.pi * distance[:, -1] ** 3)
 
     def quadrature(self, level: int) -> tuple[Array, Array]:
@@ -63,7 +58,8 @@ class PointCharges(Spatial):
         """Each charge is smeared over about its own cell."""
         sites, shares = self._rule
         widths = KDTree(sites).query(sites, 2)[0][:, 1] / 2
-        parts = np.array_split(points, 1 + len(points) * len(sites) // PAIRS)
+        pairs_in_memory = 2**22
+        parts = np.array_split(points, 1 + len(points) * len(sites) // pairs_in_memory)
         fields = [(cdist(part, sites, "sqeuclidean") + widths**2) ** -0.5 @ shares for part in parts]
         return self.electrons * np.concatenate(fields)
 

@@ -3,6 +3,8 @@
 import itertools
 import math
 import warnings
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -16,10 +18,7 @@ from sce_torch.potentials.base import CHUNK
 from sce_torch.result import Result
 from sce_torch.solver.state import Solution
 
-ROOT_LAW = 0.5  # the relative error, over the root of the gap; set on spheres solved in 3D (docs/dft.md)
-RESOLVED = 3.0  # times the error of the flat modes: squared frequencies below that are not resolved
-MOST_POINTS = 2**19  # of a sampled plan
-WIDE_GAP = 5e-3  # beyond this relative bracket, the second derivatives of v are not to be trusted
+_KNOWN: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # W'_inf, computed once for each result
 
 
 def _apart(matrix: Tensor, sizes: list[int], dim: int) -> tuple[Tensor, Tensor]:
@@ -39,57 +38,70 @@ def _apart(matrix: Tensor, sizes: list[int], dim: int) -> tuple[Tensor, Tensor]:
     return torch.cat([own[:, dim:] for own in squares], 1), joint[:, dim:]
 
 
-def _frequencies(solution: Solution, x: Array) -> Tensor:
-    """The sum (M,) for each of the configurations (M, n, dim), in the solver's frame."""
-    problem = solution.problem
-    (_, n, dim) = x.shape
-    labels = np.zeros(x.shape[:2], int)
-    if isinstance(problem, SampledProblem):
-        labels = problem.fragment_of(x.reshape(-1, dim)).reshape(labels.shape)
-        x = np.take_along_axis(x, labels.argsort(1, kind="stable")[..., None], 1)
-    matrix = hessian(problem.interaction, solution.potential, problem.tensor(x))
-    squares = torch.linalg.eigvalsh(matrix)
-    flat = problem.flat_modes(n)
-    sums = squares[:, flat:].clamp_min(0).sqrt().sum(1)
-    kinds, kind = np.unique(np.sort(labels, 1), axis=0, return_inverse=True)
-    for k, members in enumerate(kinds):
-        rows = torch.from_numpy(kind.ravel() == k)
-        counts = np.unique(members, return_counts=True)[1]
-        if len(counts) > 1:
-            own, joint = _apart(matrix[rows], list(dim * counts), dim)
-            # The root makes much of little: an error of v's curvature would swamp frequencies this low.
-            if joint.mean() < RESOLVED * squares[rows, :flat].abs().mean():
-                sums[rows] = torch.cat([own, joint], 1).clamp_min(0).sqrt().sum(1)
-    return sums
+@dataclass(frozen=True)
+class ZeroPoint:
+    """W'_inf from the Hessians of a plan's configurations, and its error.
 
+    Attributes:
+        resolved: The flat modes show the error of v's curvature. Squared frequencies below so many times
+            that are not resolved, and their roots would make much of little.
+        most_points: Electrons of a sampled plan that are used. More would cost time and change little.
+        root_law: The relative error over the root of the gap, as set on five spheres solved in 3D.
+        wide_gap: Beyond this relative bracket, the second derivatives of v are not to be trusted.
+    """
 
-@torch.inference_mode(False)
-def _mean_frequency(solution: Solution) -> float:
-    """The plan's mean of the sum of the frequencies, in hartree."""
-    problem = solution.problem
-    total = 0.0
-    plan = solution.plan.thinned(MOST_POINTS) if isinstance(problem, SampledProblem) else solution.plan
-    for rows, group, _ in problem.count.groups(plan.x):
-        if (n := group.shape[1]) > 1:
-            sums = [
-                _frequencies(solution, x) for x in np.array_split(group, math.ceil(len(group) * n / CHUNK))
-            ]
-            total += float(problem.tensor(plan.weights[rows]) @ torch.cat(sums))
-    return total / (problem.length * math.sqrt(problem.hartree))
+    resolved: float = 3.0
+    most_points: int = 2**19
+    root_law: float = 0.5
+    wide_gap: float = 5e-3
 
+    def _frequency_sums(self, solution: Solution, x: Array) -> Tensor:
+        """The sum (M,) for each of the configurations (M, n, dim), in the solver's frame."""
+        problem = solution.problem
+        _, n, dim = x.shape
+        fragments = np.zeros(x.shape[:2], int)
+        if isinstance(problem, SampledProblem):  # order the electrons by their fragments
+            fragments = problem.fragment_of(x.reshape(-1, dim)).reshape(fragments.shape)
+            x = np.take_along_axis(x, fragments.argsort(1, kind="stable")[..., None], 1)
+        matrix = hessian(problem.interaction, solution.potential, problem.tensor(x))
+        squares = torch.linalg.eigvalsh(matrix)
+        flat = problem.flat_modes(n)
+        sums = squares[:, flat:].clamp_min(0).sqrt().sum(1)
+        partitions, partition_of = np.unique(np.sort(fragments, 1), axis=0, return_inverse=True)
+        for k, partition in enumerate(partitions):
+            rows = torch.from_numpy(partition_of.ravel() == k)
+            counts = np.unique(partition, return_counts=True)[1]
+            if len(counts) > 1:
+                own, joint = _apart(matrix[rows], list(dim * counts), dim)
+                if joint.mean() < self.resolved * squares[rows, :flat].abs().mean():
+                    sums[rows] = torch.cat([own, joint], 1).clamp_min(0).sqrt().sum(1)
+        return sums
 
-def _zero_point(result: Result, name: str) -> float:
-    """It is computed once for each result."""
-    if not isinstance(result, Result):
-        raise InputError(f"{name} takes a result of solve or load, not a {type(result).__name__}.")
-    if result.gap > WIDE_GAP:
-        message = (
-            f"The bracket is wide ({result.gap:.1e}), so W'_inf is only rough; solve to a lower tolerance."
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    if "_zero_point" not in vars(result):
-        vars(result)["_zero_point"] = _mean_frequency(result._solution) / 4
-    return vars(result)["_zero_point"]
+    @torch.inference_mode(False)
+    def _mean_frequency_sum(self, solution: Solution) -> float:
+        """Over the plan, in hartree."""
+        problem = solution.problem
+        plan = solution.plan
+        if isinstance(problem, SampledProblem):
+            plan = plan.thinned(self.most_points)
+        total = 0.0
+        for rows, group, _ in problem.count.groups(plan.x):
+            if (n := group.shape[1]) > 1:
+                chunks = np.array_split(group, math.ceil(len(group) * n / CHUNK))
+                sums = torch.cat([self._frequency_sums(solution, x) for x in chunks])
+                total += float(problem.tensor(plan.weights[rows]) @ sums)
+        return total / (problem.length * math.sqrt(problem.hartree))
+
+    def with_error(self, result: Result, caller: str) -> tuple[float, float]:
+        """W'_inf and its error, in hartree."""
+        if not isinstance(result, Result):
+            raise InputError(f"{caller} takes a result of solve or load, not a {type(result).__name__}.")
+        if result.gap > self.wide_gap:
+            message = f"The bracket is wide ({result.gap:.1e}), so W'_inf is only rough"
+            warnings.warn(f"{message}; solve to a lower tolerance.", RuntimeWarning, stacklevel=3)
+        if result not in _KNOWN:
+            _KNOWN[result] = self._mean_frequency_sum(result._solution) / 4
+        return _KNOWN[result], _KNOWN[result] * self.root_law * math.sqrt(abs(result.gap))
 
 
 def w_inf_prime(result: Result) -> float:
@@ -107,7 +119,7 @@ def w_inf_prime(result: Result) -> float:
     Raises:
         InputError: If `result` is no `Result`.
     """
-    return _zero_point(result, "w_inf_prime")
+    return ZeroPoint().with_error(result, "w_inf_prime")[0]
 
 
 def w_inf_prime_error(result: Result) -> float:
@@ -125,4 +137,4 @@ def w_inf_prime_error(result: Result) -> float:
     Raises:
         InputError: If `result` is no `Result`.
     """
-    return _zero_point(result, "w_inf_prime_error") * ROOT_LAW * math.sqrt(abs(result.gap))
+    return ZeroPoint().with_error(result, "w_inf_prime_error")[1]

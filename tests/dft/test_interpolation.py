@@ -151,6 +151,15 @@ def test_a_result_is_reused_only_for_its_own_density(helium):
         dft.interpolate(hartree_fock("He", "sto-3g"), found.sce)
 
 
+@pytest.mark.filterwarnings("ignore:The bracket is wide")
+def test_a_missed_tolerance_names_its_consequence_and_a_remedy():
+    field = hartree_fock("He", "sto-3g")
+    with pytest.warns(RuntimeWarning, match="may be off .* Call interpolate with a larger max_seconds"):
+        rough = dft.interpolate(field, potential="gaussian", max_cycles=0)
+    with pytest.warns(RuntimeWarning, match="Pass interpolate a result that was solved with a larger"):
+        dft.interpolate(field, rough.sce)
+
+
 def test_unfit_mean_fields_are_refused(helium):
     mol = helium[0].mol
     for field, cause in [
