@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from sce_torch.arrays import Array
-from sce_torch.fields.exact import Exact
-from sce_torch.fields.fitted import Fitted
+from sce_torch.fields.exact import ExactFields
+from sce_torch.fields.fitted import FieldFitter
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.solver.state import Solution
 
@@ -21,5 +21,5 @@ def pair_fields(solution: Solution) -> PairFields:
     if problem.electrons == 1:
         return lambda x: (np.zeros(len(x)), np.zeros(len(x)))
     if isinstance(problem, ProfileProblem) and problem.comotion_is_optimal:
-        return Exact(problem)
-    return Fitted(solution)
+        return ExactFields(problem)
+    return FieldFitter().fit(solution)

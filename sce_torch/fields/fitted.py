@@ -4,7 +4,7 @@ Least squares keep the mean, so rho S / 2 integrates to the plan's cost. Pinned 
 gather on a few families, whose partners do not reproduce rho. They serve only outside the density.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,24 +18,10 @@ from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import gram
 from sce_torch.ascent.refit import pair_field
 from sce_torch.config.potentials import GridConfig, NeuralConfig
-from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.potentials import build_potential
-from sce_torch.potentials.base import CHUNK, to_numpy
+from sce_torch.potentials.base import CHUNK, Potential, to_numpy
 from sce_torch.solver.state import Solution
-
-# of the functions: along one coordinate, and otherwise
-KNOTS = 96
-UNITS = 160
-# the last is their share of the weight
-FAR_NODES = 1024
-FAR_ROUNDS = 16
-FAR_MASS = 1e-4
-FARTHEST = 8  # of those, whose least slack is that at infinity
-THIN = 3e-4  # of the electrons lie where the fit to the far nodes takes over
-FARTHEST_WEIGHT = 1e4  # in that fit a node's weight grows as r^2, up to this
-RIDGE = 1e-9
-MOST_POINTS = 2**19  # of a sampled plan
 
 
 class Sample(NamedTuple):
@@ -46,105 +32,131 @@ class Sample(NamedTuple):
     targets: Tensor
 
 
-def _solved(sums: Tensor) -> Tensor:
-    matrix = sums[:-2, :-2]
-    floor = 1e-6 * matrix.diagonal().median()
-    return torch.linalg.solve(matrix + torch.diag(RIDGE * (matrix.diagonal() + floor)), sums[:-2, -2:])
+def _sample(solution: Solution, x: Array, weights: Array, shifts: Array) -> Sample:
+    """Electron 0 of each configuration (M, N, dim). v there is the trained one plus `shifts` (M,)."""
+    problem = solution.problem
+    y = problem.tensor(x)
+    repulsion = pair_field(problem.interaction, y)[0] - solution.potential.values(y[:, 0])
+    return Sample(y[:, 0], problem.tensor(weights), torch.stack([problem.tensor(shifts), repulsion], 1))
 
 
-class Fitted:
-    def __init__(self, solution: Solution) -> None:
-        problem = solution.problem
-        plan = solution.plan
-        rng = np.random.default_rng(0)
-        if isinstance(problem, SampledProblem):
-            plan = plan.thinned(MOST_POINTS)
-            solution = replace(solution, plan=plan)
-        self.problem = problem
-        self.potential = solution.potential
-        form = (
-            GridConfig(kind="grid", knots=KNOTS)
-            if isinstance(problem, ProfileProblem)
-            else NeuralConfig(width=UNITS)
-        )
-        self.bases = [build_potential(problem, form, rng)]
-        if (
-            not isinstance(problem, ProfileProblem) and self.potential.kind == "neural"
-        ):  # its units know the shells
-            self.bases.append(self.potential.unsplined)
-        far, self.shift = self._outside(solution, rng)
-        inside = self._sums(self._inside(plan.x, plan.weights))
-        outside = self._sums(far)
-        self.inner = self.outer = _solved(inside + FAR_MASS * outside)
-        self.thin = 1e-300
-        self.scale = 1.0
-        if not isinstance(problem, SampledProblem):
-            return
-        # A sample is sparse in the tails, where a second fit follows the far nodes instead.
-        growth = (1 + far.points.square().sum(1)).clamp_max(FARTHEST_WEIGHT)
-        self.outer = _solved(inside + self._sums(far._replace(weights=far.weights * growth)))
-        self.thin += float(problem.density_quantiles(THIN))
-        # A sampled plan lies above V by the spacing of its points, and so does S, in proportion.
-        self.scale = solution.bracket.estimate / solution.bracket.upper
+def _plan_sample(solution: Solution, slack_at_infinity: float) -> Sample:
+    """Every electron of the plan. With the right constant in v, one can leave the density at no cost."""
+    problem = solution.problem
+    plan = solution.plan
+    full_weights = plan.weights * ~problem.count.short(plan.x)
+    slack = np.average(exact_slack(problem, solution.potential, plan.x), weights=full_weights)
+    shift = slack - (solution.bracket.upper - solution.bracket.estimate) - slack_at_infinity
+    parts = []
+    for k in range(problem.electrons):
+        present = ~problem.count.absent(plan.x[:, k])
+        if present.any():
+            x = np.roll(plan.x[present], -k, 1)
+            weights = plan.weights[present] / problem.count.mean
+            parts.append(_sample(solution, x, weights, np.full(len(x), shift)))
+    return Sample(*map(torch.cat, zip(*parts)))
 
-    def _density(self, points: Array) -> Array:
-        return self.problem.density(self.problem.outward(points))
 
-    def _features(self, x: Tensor) -> Tensor:
-        return torch.cat([basis.features(x) for basis in self.bases], 1)
+def _features(bases: list[Potential], x: Tensor) -> Tensor:
+    return torch.cat([basis.features(x) for basis in bases], 1)
 
-    def _outside(self, solution: Solution, rng: np.random.Generator) -> tuple[Sample, float]:
-        """The far nodes, and what v needs added inside the density.
 
-        With the right constant an electron can leave at no cost, so the slack is everywhere what it is at
-        infinity. Outside the density v can be set to give just that.
-        """
-        problem = self.problem
-        potential = self.potential
-        nodes = problem.far_nodes(FAR_NODES, rng)
-        search = PinnedSearch(problem, build_adversary("auto", problem, potential), nodes, solution.pool, rng)
-        for _ in range(FAR_ROUNDS):
-            search.restart()
-        x = search.polish()[0]
-        slack = exact_slack(problem, potential, x)
-        y = problem.tensor(x)
-        infinity = slack[np.linalg.norm(nodes, axis=1).argsort()[-FARTHEST:]].min()
-        plan = solution.plan
-        bracket = solution.bracket
-        full = np.average(
-            exact_slack(problem, potential, plan.x), weights=plan.weights * ~problem.count.short(plan.x)
-        )
-        repulsion = pair_field(problem.interaction, y)[0] - potential.values(y[:, 0])
-        targets = torch.stack([problem.tensor(slack - infinity), repulsion], 1)
-        far = Sample(y[:, 0], y.new_full((len(y),), 1 / len(y)), targets)
-        return far, float(full - (bracket.upper - bracket.estimate) - infinity)
+def _normal_equations(bases: list[Potential], sample: Sample) -> Tensor:
+    """With the two right-hand sides in the last columns."""
+    sums = torch.zeros(())
+    for points, weights, targets in zip(*(part.split(CHUNK) for part in sample)):
+        sums = sums + gram(weights.sqrt()[:, None] * torch.cat([_features(bases, points), targets], 1))
+    return sums
 
-    def _inside(self, x: Array, weights: Array) -> Sample:
-        problem = self.problem
-        parts = []
-        for k in range(problem.electrons):
-            present = ~problem.count.absent(x[:, k])
-            y = problem.tensor(np.roll(x[present], -k, 1))
-            repulsion = (
-                pair_field(problem.interaction, y)[0] - self.potential.values(y[:, 0])
-                if len(y)
-                else y[:, 0, 0]
-            )
-            targets = torch.stack([torch.full_like(repulsion, self.shift), repulsion], 1)
-            parts.append((y[:, 0], problem.tensor(weights[present] / problem.count.mean), targets))
-        return Sample(*map(torch.cat, zip(*parts)))
 
-    def _sums(self, sample: Sample) -> Tensor:
-        """The normal equations, with the two right-hand sides in the last columns."""
-        sums = torch.zeros(())
-        for points, weights, targets in zip(*(part.split(CHUNK) for part in sample)):
-            sums = sums + gram(weights.sqrt()[:, None] * torch.cat([self._features(points), targets], 1))
-        return sums
+class FittedFields(NamedTuple):
+    """The trained v plus one fit where the density is above `thin`, and plus another where it is below."""
+
+    solution: Solution
+    bases: list[Potential]
+    inner: Tensor  # coefficients (F, 2)
+    outer: Tensor
+    thin: float = 0.0
+    scale: float = 1.0  # of S
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        x = self.problem.tensor(points)
+        problem = self.solution.problem
+        x = problem.tensor(points)
         both = torch.cat([self.inner, self.outer], 1)
-        inner, outer = torch.cat([self._features(part) @ both for part in x.split(CHUNK)]).chunk(2, 1)
-        share = self.problem.tensor(self.thin / (self.thin + self._density(points)))[:, None]
-        v, repulsion = to_numpy(self.potential.values(x)[:, None] + inner.lerp(outer, share)).T
+        inner, outer = torch.cat([_features(self.bases, part) @ both for part in x.split(CHUNK)]).chunk(2, 1)
+        thin = self.thin + 1e-300
+        share = problem.tensor(thin / (thin + problem.density(problem.outward(points))))[:, None]
+        v, repulsion = to_numpy(self.solution.potential.values(x)[:, None] + inner.lerp(outer, share)).T
         return v, self.scale * repulsion
+
+
+@dataclass(frozen=True)
+class FieldFitter:
+    """Fits v and S to the plan inside the density, and to minima pinned at far nodes outside it.
+
+    Attributes:
+        knots: Of the spline that is fitted along one coordinate. More round off kinks less, and add noise.
+        units: Of the random network whose features are fitted otherwise. The cost grows as their square.
+        most_points: Electrons of a sampled plan that are used: far more than there are coefficients.
+        far_nodes: Their number. They only have to settle a smooth tail.
+        restarts: Of the search at each far node, as in `Result.slack`.
+        farthest: The least slack of so many outermost nodes is that at infinity, lest one search miss.
+        far_share: The far nodes' weight against the plan's: small, so that the fit keeps the plan's mean.
+        thin_share: Of the electrons lie where a sampled plan is too sparse, and the second fit takes over.
+        far_weight: In that fit a node's weight grows as r^2 up to this, since the fields fall as 1 / r.
+        ridge: Relative to the diagonal. It only keeps nearly dependent features solvable.
+    """
+
+    knots: int = 96
+    units: int = 160
+    most_points: int = 2**19
+    far_nodes: int = 1024
+    restarts: int = 16
+    farthest: int = 8
+    far_share: float = 1e-4
+    thin_share: float = 3e-4
+    far_weight: float = 1e4
+    ridge: float = 1e-9
+
+    def _far_sample(self, solution: Solution, rng: np.random.Generator) -> tuple[Sample, float]:
+        """The far nodes, with the v that gives each the slack at infinity; and that slack."""
+        problem = solution.problem
+        nodes = problem.far_nodes(self.far_nodes, rng)
+        adversary = build_adversary("auto", problem, solution.potential)
+        search = PinnedSearch(problem, adversary, nodes, solution.pool, rng)
+        for _ in range(self.restarts):
+            search.restart()
+        x = search.polish()[0]
+        slack = exact_slack(problem, solution.potential, x)
+        at_infinity = slack[np.linalg.norm(nodes, axis=1).argsort()[-self.farthest :]].min()
+        return _sample(solution, x, np.full(len(x), 1 / len(x)), slack - at_infinity), at_infinity
+
+    def _coefficients(self, sums: Tensor) -> Tensor:
+        matrix = sums[:-2, :-2]
+        floor = 1e-6 * matrix.diagonal().median()
+        ridge = torch.diag(self.ridge * (matrix.diagonal() + floor))
+        return torch.linalg.solve(matrix + ridge, sums[:-2, -2:])
+
+    def fit(self, solution: Solution) -> FittedFields:
+        problem = solution.problem
+        rng = np.random.default_rng(0)
+        if isinstance(problem, SampledProblem):
+            solution = replace(solution, plan=solution.plan.thinned(self.most_points))
+            bases = [build_potential(problem, NeuralConfig(width=self.units), rng)]
+            if solution.potential.kind == "neural":  # its units know the shells
+                bases.append(solution.potential.unsplined)
+        else:
+            bases = [build_potential(problem, GridConfig(kind="grid", knots=self.knots), rng)]
+        far, slack_at_infinity = self._far_sample(solution, rng)
+        inside = _normal_equations(bases, _plan_sample(solution, slack_at_infinity))
+        inner = self._coefficients(inside + self.far_share * _normal_equations(bases, far))
+        if not isinstance(problem, SampledProblem):
+            return FittedFields(solution, bases, inner, inner)
+        # A sample is sparse in the tails, where a second fit follows the far nodes instead.
+        growth = (1 + far.points.square().sum(1)).clamp_max(self.far_weight)
+        far = far._replace(weights=far.weights * growth)
+        outer = self._coefficients(inside + _normal_equations(bases, far))
+        thin = float(problem.density_quantiles(self.thin_share))
+        # A sampled plan lies above V by the spacing of its points, and so does S, in proportion.
+        scale = solution.bracket.estimate / solution.bracket.upper
+        return FittedFields(solution, bases, inner, outer, thin, scale)
