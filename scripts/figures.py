@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from sce_torch.studies import discontinuity, rings
+from sce_torch.studies import figures
 
-FIGURES = {"dot_rings": rings.draw, "wire_jump": discontinuity.draw}
+FIGURES = {"dot_rings": figures.dot_rings, "wire_jump": figures.wire_jump}
 
 
 def main() -> None:

@@ -8,7 +8,9 @@ import sys
 from pathlib import Path
 
 from sce_torch.errors import InputError
-from sce_torch.studies.h2_curve import DISTANCES, dissociation
+from sce_torch.studies.figures import h2_dissociation
+
+DISTANCES = (0.8, 1.0, 1.4, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0)
 
 
 def main() -> None:
@@ -21,7 +23,7 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, default=Path("runs/benchmark"), help="finished calculations")
     parser.add_argument("--out", type=Path, default=Path("h2_dissociation.png"), help="the figure")
     try:
-        dissociation(**vars(parser.parse_args()))
+        h2_dissociation(**vars(parser.parse_args()))
     except (InputError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
     except KeyboardInterrupt:

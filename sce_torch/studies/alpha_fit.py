@@ -11,11 +11,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from sce_torch.arrays import Array
-from sce_torch.studies.energies import Energies, Point, System
+from sce_torch.studies.energies import Energies, MixedEnergy, System
 
 NODES = (0.0, 0.5, 1.0)  # the values of alpha that are computed
 ERRORS = {"sce": "SCE", "gga": "GGA", "fitted": "fitted", "left_out": "left out"}  # keys, and their headings
-ROUND_OFF = 1e-12  # leading coefficients this small, relative to the largest, would give spurious roots
 
 
 class Fit(NamedTuple):
@@ -27,7 +26,7 @@ class Fit(NamedTuple):
     own: Array  # the alpha that suits each system alone
 
 
-def energy_curve(points: dict[float, Point]) -> Polynomial:
+def energy_curve(points: dict[float, MixedEnergy]) -> Polynomial:
     """The Hermite polynomial through the energies, and those slopes that are known."""
     known = [(alpha, 0, point.energy) for alpha, point in points.items()]
     known += [(alpha, 1, point.slope) for alpha, point in points.items() if point.slope is not None]
@@ -39,7 +38,7 @@ def best_alpha(errors: Sequence[Polynomial]) -> float:
     """The global minimum on [0, 1] of the sum of squares: an end, or a root of its derivative."""
     loss = sum((error**2 for error in errors), Polynomial([0.0]))
     slope = loss.deriv()
-    roots = slope.trim(ROUND_OFF * np.abs(slope.coef).max()).roots()
+    roots = slope.trim(1e-12 * np.abs(slope.coef).max()).roots()  # rounding would give spurious roots
     candidates = np.append([0.0, 1.0], roots.real.clip(0, 1))
     return float(candidates[loss(candidates).argmin()])
 

@@ -25,7 +25,6 @@ from sce_torch.scf.molecule.inputs import warn_of_several_solutions
 from sce_torch.storage.directory import write_atomically
 
 KEYS = ("geometry", "xyz", "unit", "basis", "charge", "spin", "reference")
-MOST_CYCLES = 400  # of CISD and CCSD, which a stretched bond slows far beyond PySCF's 50
 
 
 class System(NamedTuple):
@@ -34,8 +33,8 @@ class System(NamedTuple):
     reference: float | None = None  # None: to be computed
 
 
-class Point(NamedTuple):
-    """A self-consistent energy."""
+class MixedEnergy(NamedTuple):
+    """A self-consistent energy at one alpha, with its bracket."""
 
     energy: float
     lower: float
@@ -80,8 +79,11 @@ def _converged(method: Any, name: str) -> Any:
     return method
 
 
-def _wavefunction_energies(system: System) -> dict[str, Any]:
-    """From the lowest Hartree-Fock solution, with its warnings. For two electrons CISD is full CI."""
+def _wavefunction_energies(system: System, max_cycle: int = 400) -> dict[str, Any]:
+    """From the lowest Hartree-Fock solution, with its warnings. For two electrons CISD is full CI.
+
+    A stretched bond slows CISD and CCSD far beyond PySCF's 50 cycles.
+    """
     from pyscf import cc, ci
 
     mol = system.mol
@@ -91,9 +93,9 @@ def _wavefunction_energies(system: System) -> dict[str, Any]:
     if mol.nelectron == 1:
         energy = field.e_tot
     elif mol.nelectron == 2:
-        energy = _converged(ci.CISD(field).run(max_cycle=MOST_CYCLES), system.name).e_tot
+        energy = _converged(ci.CISD(field).run(max_cycle=max_cycle), system.name).e_tot
     else:
-        cluster = _converged(cc.CCSD(field).run(max_cycle=MOST_CYCLES), system.name)
+        cluster = _converged(cc.CCSD(field).run(max_cycle=max_cycle), system.name)
         energy = cluster.e_tot + cluster.ccsd_t()
     return {"hartree_fock": float(field.e_tot), "correlated": float(energy), "warnings": notes}
 
@@ -111,10 +113,9 @@ class Energies:
 
     def _cached(self, system: System, method: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         mol = system.mol
-        definition = json.dumps(
-            [mol._atom, mol._basis, mol._ecp, mol.charge, mol.spin, method], sort_keys=True
-        )
-        path = self.folder / f"{hashlib.sha256(definition.encode()).hexdigest()[:24]}.json"
+        definition = [mol._atom, mol._basis, mol._ecp, mol.charge, mol.spin, method]
+        digest = hashlib.sha256(json.dumps(definition, sort_keys=True).encode()).hexdigest()
+        path = self.folder / f"{digest[:24]}.json"
         if not path.is_file():
             began = time.process_time()
             write_atomically(path, json.dumps(compute()).encode())
@@ -138,14 +139,14 @@ class Energies:
         """The stated energy; else full CI for two electrons, and CCSD(T) for more."""
         return self._wavefunction(system)["correlated"] if system.reference is None else system.reference
 
-    def mixed(self, system: System, alpha: float) -> Point:
+    def mixed(self, system: System, alpha: float) -> MixedEnergy:
         def compute() -> dict[str, Any]:
             field = KSSCE(system.mol, alpha, self.gga, max_seconds=None)
             field.kernel()
             if not field.converged:
                 raise InputError(f"KSSCE did not converge for {system.name} at alpha = {alpha:g}.")
             lower, upper = field.e_bracket
-            return Point(field.e_tot, lower, upper, field.alpha_slope)._asdict()
+            return MixedEnergy(field.e_tot, lower, upper, field.alpha_slope)._asdict()
 
         warn_of_several_solutions(system.mol, alpha, f"is found for {system.name}")
-        return Point(**self._cached(system, f"{self.gga} at alpha = {float(alpha)}", compute))
+        return MixedEnergy(**self._cached(system, f"{self.gga} at alpha = {float(alpha)}", compute))

@@ -9,28 +9,19 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from sce_torch.arrays import Array
 from sce_torch.config.densities import PyscfConfig
 from sce_torch.dft.zero_point import w_inf_prime, w_inf_prime_error
 from sce_torch.errors import InputError
 from sce_torch.storage.checkpoint import read_checkpoint
 from sce_torch.storage.results import result_of
-from sce_torch.views.canvas import save
+from sce_torch.views.plots import save
 
 Row = dict[str, Any]
 GROUPS = "atom", "ion", "molecule"
 MODELS = "LDA", "PC", "PC_revised", "mPC", "hPC", "ePC"
-KEYS = (
-    "lower",
-    "lower_error",
-    "upper",
-    "upper_error",
-    "estimate",
-    "estimate_error",
-    "hartree_energy",
-    "w_inf",
-    "lieb_oxford",
-)
-DIGITS = 10
+BOUNDS = "lower", "lower_error", "upper", "upper_error"
+KEYS = *BOUNDS, "estimate", "estimate_error", "hartree_energy", "w_inf", "lieb_oxford"
 
 
 def _row(run: Path) -> Row:
@@ -62,9 +53,8 @@ def collect(batch: Path, table: Path) -> None:
     with table.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
         writer.writeheader()
-        writer.writerows(
-            {k: f"{v:.{DIGITS}g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows
-        )
+        for row in rows:
+            writer.writerow({k: f"{v:.10g}" if isinstance(v, float) else v for k, v in row.items()})
 
 
 def read(table: Path) -> list[Row]:
@@ -84,28 +74,26 @@ def _with_error(value: float, error: float) -> str:
     return f"{value:.{digits}f}({max(round(error * 10**digits), 1)})" if error else f"{value:.6f}"
 
 
-def markdown(rows: list[Row], group: str) -> str:
+def _cells(row: Row) -> list[str]:
     """The bounds are rounded outwards."""
-    lines = [
-        ["system", "N", "lower", "upper", "estimate", "U", "W_inf", "W'_inf", "Lieb-Oxford"],
-        ["---"] * 9,
+    error = row["estimate_error"]
+    digits = _decimals(error)
+    return [
+        row["system"] + "\\*" * ("averaged" in row["method"]),
+        row["electrons"],
+        f"{np.floor(row['lower'] * 10**digits) / 10**digits:.{digits}f}",
+        f"{np.ceil(row['upper'] * 10**digits) / 10**digits:.{digits}f}",
+        _with_error(row["estimate"], error),
+        f"{row['hartree_energy']:.{digits}f}",
+        _with_error(row["w_inf"], error),
+        _with_error(row["w_inf_prime"], row["w_inf_prime_error"]),
+        f"{row['lieb_oxford']:.4f}",
     ]
-    for row in (row for row in rows if row["group"] == group):
-        error = row["estimate_error"]
-        digits = _decimals(error)
-        bounds = (
-            f"{way(row[key] * 10**digits) / 10**digits:.{digits}f}"
-            for key, way in (("lower", np.floor), ("upper", np.ceil))
-        )
-        line = [row["system"] + "\\*" * ("averaged" in row["method"]), row["electrons"], *bounds]
-        line += [
-            _with_error(row["estimate"], error),
-            f"{row['hartree_energy']:.{digits}f}",
-            _with_error(row["w_inf"], error),
-        ]
-        lines.append(
-            [*line, _with_error(row["w_inf_prime"], row["w_inf_prime_error"]), f"{row['lieb_oxford']:.4f}"]
-        )
+
+
+def markdown(rows: list[Row], group: str) -> str:
+    header = ["system", "N", "lower", "upper", "estimate", "U", "W_inf", "W'_inf", "Lieb-Oxford"]
+    lines = [header, ["---"] * len(header), *(_cells(row) for row in rows if row["group"] == group)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -119,28 +107,22 @@ def with_tables(page: str, rows: list[Row]) -> str:
 
 
 def draw(rows: list[Row], out: Path) -> Path:
+    """The errors of the semilocal models, beside our own."""
     rows = [row for row in rows if row["w_inf_prime"]]
+
+    def column(key: str) -> Array:
+        return np.array([row[key] for row in rows])
+
     figure = Figure((11, 6.5), layout="constrained")
     places = np.arange(len(rows))
-    for axes, key, label in zip(
-        figure.subplots(2, sharex=True), ("w_inf", "w_inf_prime"), (r"$W_\infty$", r"$W'_\infty$")
-    ):
-        true, errors = np.array(
-            [[row[key], row["estimate_error" if key == "w_inf" else f"{key}_error"]] for row in rows]
-        ).T
-        axes.bar(
-            places, 200 * errors / abs(true), 1, -100 * errors / abs(true), color="0.8", label="our error"
-        )
+    shown = ("w_inf", "estimate_error", r"$W_\infty$"), ("w_inf_prime", "w_inf_prime_error", r"$W'_\infty$")
+    for axes, (key, error_key, label) in zip(figure.subplots(2, sharex=True), shown):
+        ours = 100 * column(error_key) / abs(column(key))
+        axes.bar(places, 2 * ours, 1, -ours, color="0.8", label="our error")
         for k, name in enumerate(MODELS):
             if (name, key) != ("PC_revised", "w_inf"):  # which is PC's
-                axes.plot(
-                    places,
-                    100 * (np.array([row[f"{name}_{key}"] for row in rows]) / true - 1),
-                    "osD^vP"[k],
-                    c=f"C{k}",
-                    ms=4,
-                    label=name,
-                )
+                theirs = 100 * (column(f"{name}_{key}") / column(key) - 1)
+                axes.plot(places, theirs, "osD^vP"[k], c=f"C{k}", ms=4, label=name)
         for last in np.flatnonzero([a["group"] != b["group"] for a, b in pairwise(rows)]):
             axes.axvline(last + 0.5, c="k", lw=0.5)
         axes.set_yscale("symlog", linthresh=1 if key == "w_inf" else 10)

@@ -9,45 +9,42 @@ from sce_torch.config.loading import suggestion
 from sce_torch.errors import InputError, shown
 from sce_torch.formats.cube import write_cube
 from sce_torch.geometry.profile import ProfileProblem
-from sce_torch.views.box import box
 from sce_torch.views.fields import OUTSIDE, SCALARS, Fields
 
 QUANTITIES = (*SCALARS, "comotion")
-PLANE_SIDE = 129  # points of the table of a plane, along each axis
-ROWS = 600  # of a table: enough to draw from, and as a quadrature rule far finer than the bracket
+SMALLEST_SPACING = 1e-4  # a cube's header has six decimals
 
 
 def _write_csv(path: Path, columns: dict[str, Array]) -> Path:
-    np.savetxt(
-        path, np.column_stack(list(columns.values())), "%.10g", ",", header=",".join(columns), comments=""
-    )
+    rows = np.column_stack(list(columns.values()))
+    np.savetxt(path, rows, "%.10g", ",", header=",".join(columns), comments="")
     return path
 
 
-def _rows(fields: Fields) -> tuple[Array, dict[str, Array], dict[str, Array]]:
-    """A table's points, the columns that place them, and their weights if they make a quadrature rule."""
-    section = fields.problem.section(OUTSIDE)
-    profile = fields.problem
-    if isinstance(profile, ProfileProblem):
-        t, weights = profile.density.rule(ROWS // 2)
-        return profile.density.place(t), {section.name: t}, {"weight": profile.count.mean * weights}
-    t, points = section.line(ROWS)
+def _rows(fields: Fields, count: int = 600) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+    """A table's points, the columns that place them, and their weights if they make a quadrature rule.
+
+    The default count is enough to draw from, and as a quadrature rule far finer than the bracket.
+    """
+    problem = fields.problem
+    section = problem.section(OUTSIDE)
+    if isinstance(problem, ProfileProblem):
+        t, weights = problem.density.rule(count // 2)
+        return problem.density.place(t), {section.name: t}, {"weight": problem.count.mean * weights}
+    t, points = section.line(count)
     return points, {section.name: t} | dict(zip("xyz", points.T)), {}
 
 
-def _tables(fields: Fields, names: list[str], folder: Path) -> list[Path]:
+def _tables(fields: Fields, names: list[str], folder: Path, plane_side: int = 129) -> list[Path]:
     points, place, weights = _rows(fields)
     x = fields.comotion(points) if "comotion" in names else None
     files = []
     scalars = [name for name in names if name in SCALARS]
     if scalars and fields.problem.dim == 2:  # what a cube is in 3D
-        ticks = fields.density.centroid[:, None] + np.outer(
-            fields.problem.reach(OUTSIDE), np.linspace(-1, 1, PLANE_SIDE)
-        )
-        grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, 2)
-        files.append(
-            _write_csv(folder / "plane.csv", dict(zip("xy", grid.T)) | fields.on_grid(grid, scalars))
-        )
+        ticks = np.outer(fields.problem.reach(OUTSIDE), np.linspace(-1, 1, plane_side))
+        grid = fields.density.centroid + np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, 2)
+        columns = dict(zip("xy", grid.T)) | fields.on_grid(grid, scalars)
+        files.append(_write_csv(folder / "plane.csv", columns))
     if scalars:
         files.append(_write_csv(folder / "fields.csv", place | fields.at(points, scalars) | weights))
     if x is not None:
@@ -56,6 +53,30 @@ def _tables(fields: Fields, names: list[str], folder: Path) -> list[Path]:
         columns = {f"f{i + 1}{end}": x[:, i, k] for i in range(x.shape[1]) for k, end in enumerate(endings)}
         files.append(_write_csv(folder / "comotion.csv", place | columns))
     return files
+
+
+def _box(
+    centre: Array, reach: Array, spacing: float | None, usual: int = 56**3, most: int = 200**3
+) -> tuple[float, Array]:
+    """The spacing and points (nx, ny, nz, 3) of a cube, centred so that it shares the density's symmetry.
+
+    The `usual` number of points makes a smooth picture, and the `most` a file of about 100 MB.
+    """
+    if spacing is None:
+        spacing = max(float(f"{2 * (reach.prod() / usual) ** (1 / 3):.2g}"), SMALLEST_SPACING)
+    elif not SMALLEST_SPACING <= spacing <= reach.min():
+        raise InputError(
+            f"--spacing must be from {SMALLEST_SPACING:g} to {reach.min():.3g} bohr here, not {spacing:g}."
+        )
+    spacing = round(spacing, 6)
+    halves = np.ceil(reach / spacing)
+    if (count := (2 * halves + 1).prod()) > most:
+        raise InputError(
+            f"A spacing of {spacing:g} bohr gives {count:.3g} points, above the limit of "
+            f"{most:,}; choose a larger --spacing."
+        )
+    ticks = (spacing * np.arange(-half, half + 1) for half in halves)
+    return spacing, centre + np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
 
 
 def _cubes(fields: Fields, names: list[str], spacing: float, points: Array, folder: Path) -> list[Path]:
@@ -99,7 +120,7 @@ def export_run(
     cubes = [name for name in names if name in SCALARS and format != "csv" and reach is not None]
     if spacing is not None and not cubes:
         raise InputError("--spacing is that of a cube, but only tables would be written.")
-    grid = box(fields.density.centroid, reach, spacing) if cubes and reach is not None else None
+    grid = _box(fields.density.centroid, reach, spacing) if cubes and reach is not None else None
     folder = fields.folder(out, "export")
     tables = _tables(fields, names, folder) if format != "cube" else []
     return tables + (_cubes(fields, cubes, *grid, folder) if grid else [])

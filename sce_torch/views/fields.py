@@ -17,7 +17,6 @@ SCALARS = {
     "v_resp": "the response potential",
 }
 OUTSIDE = 1e-4  # the share of the density beyond each end of a line, or each face of a cube
-SAME_POINT_DIGITS = 6  # images under the symmetry agree to these decimals, and grid points differ in them
 
 
 class Fields:
@@ -63,9 +62,10 @@ class Fields:
     def on_grid(self, points: Array, names: list[str]) -> dict[str, Array]:
         """`at` for many points (..., dim). Those that the symmetry maps onto each other are computed once."""
         problem = self.problem
-        flat = points.reshape(-1, self.problem.dim)
+        flat = points.reshape(-1, problem.dim)
         chart = problem.symmetry.chart(problem.symmetry.fold(problem.inward(flat)))
-        rounded = chart.round(SAME_POINT_DIGITS) + 0.0  # no negative zeros
+        # Images agree to six decimals, and grid points differ in them. Adding 0 clears negative zeros.
+        rounded = chart.round(6) + 0.0
         _, first, copies = np.unique(rounded, return_index=True, return_inverse=True, axis=0)
         values = self.at(flat[first], names)
         return {name: value[copies].reshape(points.shape[:-1]) for name, value in values.items()}

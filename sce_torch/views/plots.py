@@ -1,7 +1,7 @@
-"""`sce-torch plot`: the figures that suit a run."""
+"""`sce-torch plot`: the figures that suit a run. Without pyplot, no display or global state is touched."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,15 +9,9 @@ from matplotlib.figure import Figure
 from sce_torch.arrays import Array
 from sce_torch.geometry.section import CrossSection
 from sce_torch.interactions.numerics import pair_energy
-from sce_torch.views.canvas import panels, save
 from sce_torch.views.fields import OUTSIDE, Fields
 
-POINTS = 500  # along the cut: about one for each pixel of a panel
-PLANE_SIDE = 120  # points
-CONTOURS = 20
-DENSITY_RANGE = 1e-6  # of the greatest density: the floor of a map, whose colours the tails would use up
-HEADROOM = 1.25  # the axis ends this far above v, and so cuts off the pole of its tail
-CORE_SHARE = 0.01  # of the partners' radii, left off a logarithmic axis that would reach to zero
+PANEL = 4.6, 3.4  # inches
 LABELS = {
     "density": r"$\rho$",
     "v": "$v$",
@@ -34,6 +28,17 @@ class Cut(NamedTuple):
     t: Array  # (M,)
     x: Array  # (M, N, dim) the co-motion configurations
     values: dict[str, Array]
+
+
+def panels(count: int = 1) -> tuple[Figure, Any]:
+    """A figure, and its row of axes."""
+    figure = Figure((count * PANEL[0], PANEL[1]), layout="constrained")
+    return figure, figure.subplots(1, count, squeeze=False)[0]
+
+
+def save(figure: Figure, path: Path) -> Path:
+    figure.savefig(path, dpi=110)
+    return path
 
 
 def _power(exponent: int) -> str:
@@ -64,7 +69,7 @@ def _potential(fields: Fields, cut: Cut) -> Figure:
     row[0].plot(cut.t, cut.values["v_resp"], label=LABELS["v_resp"])
     tail = (fields.problem.electrons - 1) * pair_energy(fields.problem.bare_interaction, distance)
     row[0].plot(cut.t, tail, "--", c="grey", label="$(N - 1) w(|r|)$")
-    row[0].set_ylim(0, HEADROOM * v.max() or 1)
+    row[0].set_ylim(0, 1.25 * v.max() or 1)  # this cuts off the pole of the tail
     if fields.has_hartree:
         for name in "v_xc", "w_inf":
             row[1].plot(cut.t, cut.values[name], label=LABELS[name])
@@ -82,21 +87,17 @@ def _comotion_profile(fields: Fields, cut: Cut) -> Figure:
     place = np.linalg.norm(x, axis=-1) if sphere else x[..., 0]
     row[0].plot(cut.t, cut.t, c="grey", lw=1)
     row[0].plot(cut.t, place[:, 1:], ".", ms=2)
-    row[0].set(
-        xlabel=cut.section.label,
-        ylabel="$f_i(x)$ (bohr)",
-        ylim=1.1 * (cut.t[[0, -1]] - cut.t.mean()) + cut.t.mean(),
-    )
+    limits = 1.1 * (cut.t[[0, -1]] - cut.t.mean()) + cut.t.mean()
+    row[0].set(xlabel=cut.section.label, ylabel="$f_i(x)$ (bohr)", ylim=limits)
     if sphere:
-        low = np.nanquantile(place[1:, 1:], CORE_SHARE) / 2
+        low = np.nanquantile(place[1:, 1:], 0.01) / 2  # a logarithmic axis must leave out the least radii
         high = cut.t[-1]
-        row[0].set(
-            ylabel="$|f_i(r)|$ (bohr)", xscale="log", yscale="log", xlim=(low, high), ylim=(low, 1.5 * high)
-        )
+        for axes in row:
+            axes.set(xscale="log", xlim=(low, high))
+        row[0].set(ylabel="$|f_i(r)|$ (bohr)", yscale="log", ylim=(low, 1.5 * high))
         cosine = x[:, 1:] @ cut.section.axes[0] / np.maximum(place[:, 1:], 1e-300)
         row[1].plot(cut.t, np.degrees(np.arccos(cosine.clip(-1, 1))), ".", ms=2)
         row[1].set(xlabel=cut.section.label, ylabel="angle between $f_i(r)$ and $r$ (degrees)", ylim=(0, 185))
-        row[1].set(xscale="log", xlim=(low, high))
     return figure
 
 
@@ -121,15 +122,16 @@ def _comotion_spatial(fields: Fields, cut: Cut) -> Figure:
     return figure
 
 
-def _plane(fields: Fields, plane: CrossSection) -> Figure:
+def _plane(fields: Fields, plane: CrossSection, side: int = 120, contours: int = 20) -> Figure:
     names = ["density", *(["v_xc", "w_inf"] if fields.has_hartree else ["v"]), "v_resp"]
-    (figure, row) = panels(len(names))
-    (s, t, points) = plane.plane(PLANE_SIDE)
+    figure, row = panels(len(names))
+    s, t, points = plane.plane(side)
     values = fields.on_grid(points, names)
     rho = values["density"]
-    values["density"] = np.log10(np.maximum(rho, DENSITY_RANGE * rho.max() + 1e-300))
+    floor = 1e-6 * rho.max() + 1e-300  # or the tails would use up the colours
+    values["density"] = np.log10(np.maximum(rho, floor))
     for axes, (name, value) in zip(row, values.items()):
-        figure.colorbar(axes.contourf(s, t, value, CONTOURS))
+        figure.colorbar(axes.contourf(s, t, value, contours))
         axes.set_title(r"$\log_{10} \rho$" if name == "density" else f"{LABELS[name]} (hartree)")
         axes.plot(*plane.axes @ (fields.density.centres - plane.origin).T, "k+", scalex=False, scaley=False)
         axes.set(xlabel="s (bohr)", ylabel="t (bohr)", aspect="equal")
@@ -145,7 +147,7 @@ def _slack(fields: Fields, cut: Cut) -> Figure:
 
 def _convergence(history: list[list[float]]) -> Figure:
     figure, (left, right) = panels(2)
-    (energy, _, residual) = np.array(history).T
+    energy, _, residual = np.array(history).T
     count = np.arange(len(history)) + 1
     left.plot(count, energy, ".-")
     left.set(ylabel="total energy (hartree)")
@@ -163,7 +165,7 @@ def plot_run(run: str | Path, out: str | Path | None = None) -> list[Path]:
     fields = Fields(run)
     folder = fields.folder(out, "figures")
     where = fields.problem.section(OUTSIDE)
-    t, points = where.line(POINTS)
+    t, points = where.line(500)  # about one for each pixel of a panel
     x = fields.comotion(points)
     x[np.isinf(x)] = np.nan  # an absent electron is not drawn
     cut = Cut(where, t, x, fields.at(points, fields.scalars))

@@ -17,7 +17,7 @@ from sce_torch.densities import models
 from sce_torch.geometry import reduced_problem
 from sce_torch.interactions import Coulomb, SoftCoulomb
 from sce_torch.potentials import build_potential
-from sce_torch.studies.discontinuity import highest_level
+from sce_torch.studies.figures import highest_level
 
 
 def assert_mixes_two_counts(result, tolerance):

@@ -12,7 +12,7 @@ from support import ROOT
 
 from sce_torch import DensityWarning, InputError
 from sce_torch.studies.alpha_fit import NODES, best_alpha, energy_curve, fit
-from sce_torch.studies.energies import Energies, Point, read_set
+from sce_torch.studies.energies import Energies, MixedEnergy, read_set
 
 SCRIPTS = ROOT / "scripts"
 
@@ -40,7 +40,7 @@ def test_alpha_stays_between_zero_and_one():
 
 def test_a_quartic_is_recovered_from_energies_and_slopes():
     exact = Polynomial([-3, 0.5, -0.02, 0.004, -0.001])
-    points = {a: Point(exact(a), 0, 0, None if a == 1 else exact.deriv()(a)) for a in NODES}
+    points = {a: MixedEnergy(exact(a), 0, 0, None if a == 1 else exact.deriv()(a)) for a in NODES}
     assert energy_curve(points).coef == pytest.approx(exact.coef)
 
 

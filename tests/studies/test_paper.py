@@ -90,7 +90,5 @@ def test_the_command_makes_every_table_and_figure(tmp_path):
 
 
 def test_the_trimer_at_the_papers_parameters(tmp_path):
-    _, sigma, radius = trimer.PRINTED[2]
-    changes = {"density.electrons": 2, "potential.sigma": sigma, "potential.R": radius}
-    bound = trimer.lower_paper(Runs(tmp_path, {}).config("trimer_gaussian", changes))
+    bound = trimer.bound_at_printed(Runs(tmp_path, {}), 2)
     assert bound / 2 == pytest.approx(TRIMER[2][0], abs=1e-4)

@@ -12,19 +12,21 @@ from sce_torch.geometry.sphere import SphereProblem
 from sce_torch.interactions import Coulomb
 from sce_torch.result import Result
 from sce_torch.studies.paper.runs import Runs, table
-from sce_torch.views.canvas import panels, save
+from sce_torch.views.plots import panels, save
 
 PRINTED_PARAMETERS = {"potential.sigma": [0.4507, 1.862], "potential.theta": 0.6872}
-PANELS = 1000  # of the radial integral: its error is then far below the width of a line in the figure
-STARTS = 8  # for each electron, of the search for the best angles
 
 
-def comotion_potential(density: Radial) -> tuple[Array, Array]:
-    """Radii and v there: the force of the co-motion partners, integrated inwards from the tail."""
+def comotion_potential(density: Radial, intervals: int = 1000, starts: int = 8) -> tuple[Array, Array]:
+    """Radii and v there: the force of the co-motion partners, integrated inwards from the tail.
+
+    So many `intervals` put the error below the figure's line width. The search for the partners' angles has
+    `starts` for each electron.
+    """
     problem = SphereProblem(density, Coulomb())
-    r = density.edges(PANELS)[1:-1]
+    r = density.edges(intervals)[1:-1]
     radii = problem.comotion_coordinates(problem.coordinate(r))
-    x = arrange(problem, radii, np.random.default_rng(0), STARTS * problem.electrons) * problem.length
+    x = arrange(problem, radii, np.random.default_rng(0), starts * problem.electrons) * problem.length
     value, force = (part.numpy() for part in pair_field(Coulomb(), problem.tensor(x)))
     rise = cumulative_trapezoid((force * x[:, 0]).sum(1) / r, r, initial=0)
     return r, value[-1] + rise - rise[-1]
@@ -43,12 +45,11 @@ def _figure(runs: Runs, density: Radial, results: dict[str, Result]) -> None:
 
 
 def reproduce(runs: Runs) -> str:
+    untrained = PRINTED_PARAMETERS | {"max_cycles": 0}
     gaussians = {
         "one Gaussian": runs.train("be_gaussian1"),
         "two Gaussians": runs.train("be_gaussian2"),
-        "two, the paper's parameters": runs.train(
-            "be_gaussian2", "_paper", PRINTED_PARAMETERS | {"max_cycles": 0}
-        ),
+        "two, the paper's parameters": runs.train("be_gaussian2", "_paper", untrained),
     }
     network = runs.train("be")
     density = network.density
@@ -57,12 +58,8 @@ def reproduce(runs: Runs) -> str:
     rows = {"co-motion": ["0.812132", f"{api.comotion_energy(density) / 4:.6f}", "", ""]}
     for (name, result), printed in zip(gaussians.items(), ("0.647", "", "0.7995")):
         parameters = ", ".join(f"{key} {value:.4f}" for key, value in result.parameters.items())
-        rows[f"{name}, `lower_paper`"] = [
-            printed,
-            f"{result.lower_paper / 4:.6f}",
-            f"{result.g:.5f}",
-            parameters,
-        ]
+        bound = f"{result.lower_paper / 4:.6f}"
+        rows[f"{name}, `lower_paper`"] = [printed, bound, f"{result.g:.5f}", parameters]
     rows["network, `lower`"] = ["", f"{network.lower / 4:.6f}", f"{network.g:.5f}", ""]
     rows["network, `upper`"] = ["", f"{network.upper / 4:.6f}", "", ""]
     return table("Beryllium", ["V / 4", "paper", "sce_torch", "g", "parameters"], rows)

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from sce_torch.config.schema import Config
 from sce_torch.densities import models
 from sce_torch.densities.base import Density
 from sce_torch.result import Result
@@ -12,7 +11,7 @@ from sce_torch.solver.setup import build_problem
 from sce_torch.solver.state import Stream
 from sce_torch.sources import build_density
 from sce_torch.studies.paper.runs import Runs, table
-from sce_torch.views.canvas import PANEL, save
+from sce_torch.views.plots import PANEL, save
 
 PRINTED = {  # N: V, sigma, R
     2: (0.1973, 1.1073, 0.2260),
@@ -21,31 +20,33 @@ PRINTED = {  # N: V, sigma, R
     5: (1.0711, 0.7741, 0.9062),
     6: (1.3959, 0.7315, 0.9417),
 }
-LEVEL = 0.025  # of the isosurface of rho / N
 
 
-def lower_paper(config: Config) -> float:
-    """The audited bound of a config's starting potential. No plan is made, which takes far longer."""
+def bound_at_printed(runs: Runs, electrons: int) -> float:
+    """The audited `lower_paper` at the paper's parameters. No plan is made, which takes far longer."""
+    _, sigma, radius = PRINTED[electrons]
+    changes = {"density.electrons": electrons, "potential.sigma": sigma, "potential.R": radius}
+    config = runs.config("trimer_gaussian", changes)
     solver = Solver(build_problem(build_density(config.density), config), config)
     found = solver.bounding.final(solver.state, Stream.FINAL).audit
     return found.lower_paper / solver.problem.hartree
 
 
-def _isosurface(figure: Figure, density: Density) -> None:
-    """Every ray from the centroid crosses it once."""
+def _isosurface(figure: Figure, density: Density, level: float = 0.025) -> None:
+    """Of rho / N. Every ray from the centroid crosses it once, and is bisected."""
     polar, turn = np.meshgrid(np.linspace(0, np.pi, 60), np.linspace(0, 2 * np.pi, 121))
     rays = np.stack([np.sin(polar) * np.cos(turn), np.sin(polar) * np.sin(turn), np.cos(polar)], -1)
     radius = np.zeros_like(polar)
     for step in 0.5 ** np.arange(-1, 16):
         rho = density(((radius + step)[..., None] * rays).reshape(-1, 3)).reshape(radius.shape)
-        radius += step * (rho > LEVEL * density.electrons)
+        radius += step * (rho > level * density.electrons)
     axes = figure.add_subplot(1, 2, 1, projection="3d", computed_zorder=False, elev=50)
     axes.plot_surface(*(radius[..., None] * rays).T, color="gold", rcount=60, ccount=121, antialiased=False)
     axes.text(-0.1, 0.1, 0, "0", ha="right", zorder=5)
     for name, centre in zip("123", density.centres[::-1]):
         axes.plot(*np.outer(centre, [0, 1]), "k.-")
         axes.text(*(1.25 * centre), name, ha="center", va="center", zorder=5)
-    axes.set(aspect="equal", zticks=[], title=rf"$\rho / N$ = {LEVEL}")
+    axes.set(aspect="equal", zticks=[], title=rf"$\rho / N$ = {level}")
 
 
 def _figure(runs: Runs, results: list[Result]) -> None:
@@ -65,21 +66,13 @@ def _figure(runs: Runs, results: list[Result]) -> None:
 
 
 def reproduce(runs: Runs) -> str:
-    gaussians, networks = (
-        [runs.train(name, f"_N{n}", {"density.electrons": n}) for n in PRINTED]
-        for name in ("trimer_gaussian", "trimer")
-    )
+    gaussians = [runs.train("trimer_gaussian", f"_N{n}", {"density.electrons": n}) for n in PRINTED]
+    networks = [runs.train("trimer", f"_N{n}", {"density.electrons": n}) for n in PRINTED]
     _figure(runs, gaussians)
-    printed = [
-        runs.config(
-            "trimer_gaussian", {"density.electrons": n, "potential.sigma": sigma, "potential.R": radius}
-        )
-        for n, (_, sigma, radius) in PRINTED.items()
-    ]
     rows = {
         "paper": [f"{value:.4f}" for value, _, _ in PRINTED.values()],
         "its sigma, R": [f"{sigma:.3f}, {radius:.3f}" for _, sigma, radius in PRINTED.values()],
-        "`lower_paper` at those": [f"{lower_paper(config) / n:.5f}" for n, config in zip(PRINTED, printed)],
+        "`lower_paper` at those": [f"{bound_at_printed(runs, n) / n:.5f}" for n in PRINTED],
         "`lower_paper`, optimised": [f"{r.lower_paper / r.electrons:.5f}" for r in gaussians],
         "our sigma, R": [f"{r.parameters['sigma']:.3f}, {r.parameters['R']:.3f}" for r in gaussians],
         "network, `lower`": [f"{r.lower / r.electrons:.5f}" for r in networks],

@@ -6,7 +6,7 @@ from sce_torch.config.densities import WireConfig
 from sce_torch.result import Result
 from sce_torch.scf.wire.equations import WireEquations, comotion_solution
 from sce_torch.studies.paper.runs import Runs, table
-from sce_torch.views.canvas import panels, save
+from sce_torch.views.plots import panels, save
 
 COLOURS = {6: "tab:green", 14: "black"}  # by L
 
