@@ -20,7 +20,7 @@ from sce_torch.result import Result, summarise
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem, first_problem, user_network
 from sce_torch.storage.checkpoint import read_checkpoint
-from sce_torch.storage.results import audited_again, result_of
+from sce_torch.storage.resume import audited_again, result_of
 from sce_torch.training.arguments import as_config, checked_arguments
 
 __all__ = ["Result", "comotion_energy", "evaluate", "load", "solve"]

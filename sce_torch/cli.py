@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import os
+import pkgutil
 import signal
 import sys
 import time
@@ -11,9 +12,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from sce_torch.errors import BoundError, InputError
+from sce_torch.errors import BoundError, InputError, show_warning
 
-_GC_THRESHOLD = 300_000  # the libraries make a million objects; scanning them often costs seconds
 _OVERRIDES = "set a dotted config key, such as tolerance=1e-4 or potential.kind=grid"
 
 
@@ -82,10 +82,6 @@ def _interrupted(number: int, _: Any) -> None:
     os._exit(128 + number)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print("warning:", *str(message).split(), file=sys.stderr)  # on one line, which a batch reads
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     started = time.monotonic()
     words = list(sys.argv[1:] if argv is None else argv)
@@ -96,14 +92,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.started = started
     handlers = {number: signal.signal(number, _interrupted) for number in (signal.SIGINT, signal.SIGTERM)}
     thresholds = gc.get_threshold()
-    gc.set_threshold(_GC_THRESHOLD)
+    gc.set_threshold(300_000)  # the libraries make a million objects; scanning them often costs seconds
     atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            from sce_torch.commands import COMMANDS
-
-            return COMMANDS[words[0]](arguments)
+            warnings.showwarning = show_warning
+            return pkgutil.resolve_name(f"sce_torch.commands:{words[0]}")(arguments)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -1,10 +1,10 @@
-"""What each command does. Each checks its input before it imports torch."""
+"""A function for each command, of the same name. Each checks its input before it imports torch."""
 
 import json
 import math
+import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,11 @@ from sce_torch.config.densities import section_for_file
 from sce_torch.config.loading import override, parse_overrides, read_config, validate
 from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import TOLERANCES, Config
+from sce_torch.config.trainer import check_options, without_refused
 from sce_torch.errors import InputError
 from sce_torch.scf import check_kind
-from sce_torch.storage.directory import check_free
-from sce_torch.storage.requeue import destination
-from sce_torch.training.options import check_options, without_refused
+from sce_torch.storage.directory import destination
 
-_MOST_DIGITS = 15
 _STATUS = {
     "tolerance": "the tolerance was reached",
     "ansatz_limit": "this form of the potential cannot do better",
@@ -42,11 +40,8 @@ def _section(file: str, earlier: Any, resumed: bool) -> dict[str, Any]:
     if not isinstance(earlier, dict):
         return section
     if resumed:
-        return (
-            earlier | section
-            if earlier.get("kind") == section["kind"] and not earlier.get("geometry")
-            else section
-        )
+        same_kind = earlier.get("kind") == section["kind"] and not earlier.get("geometry")
+        return earlier | section if same_kind else section
     if earlier.get("kind", section["kind"]) != section["kind"]:
         return section
     if not any(earlier.get(key) for key in ("path", "xyz", "geometry")):
@@ -91,10 +86,10 @@ def _to_its_error(value: float, error: float) -> str:
     """Down to the second digit of the error, zeros included, within the digits that a float has."""
     if not (value and math.isfinite(value)):
         return f"{value:g}"
-    digits = _MOST_DIGITS
+    digits = sys.float_info.dig
     if 0 < error < math.inf:
         last = int(f"{error:.1e}".partition("e")[2]) - 1
-        digits = min(max(math.floor(math.log10(abs(value))) - last + 1, 2), _MOST_DIGITS)
+        digits = min(max(math.floor(math.log10(abs(value))) - last + 1, 2), digits)
     return f"{value:#.{digits}g}".removesuffix(".")
 
 
@@ -164,7 +159,7 @@ def train(arguments: Namespace) -> int:
     from sce_torch.sources import build_density
     from sce_torch.training import run
 
-    outcome = run.train(
+    checkpoint, directory = run.train(
         config,
         lambda: build_density(config.density, config.interaction),
         arguments.out,
@@ -172,8 +167,8 @@ def train(arguments: Namespace) -> int:
         name,
         arguments.started,
     )
-    if outcome.directory is not None and outcome.checkpoint.record is not None:
-        _report(outcome.checkpoint.record, outcome.directory, arguments.json)
+    if directory is not None and checkpoint.record is not None:
+        _report(checkpoint.record, directory, arguments.json)
     return 0
 
 
@@ -181,8 +176,6 @@ def scf(arguments: Namespace) -> int:
     config, name = _config(arguments)
     check_kind(config.density.kind)
     out, resume = destination(config, arguments.out, arguments.resume, name)
-    if out:
-        check_free(Path(out).expanduser(), resume)
 
     from sce_torch.scf.run import run_scf
 
@@ -204,11 +197,8 @@ def inspect(arguments: Namespace) -> int:
     from sce_torch.sources import inspect_density
 
     found = inspect_density(config.density, config.interaction)
-    print(
-        json.dumps(found)
-        if arguments.json
-        else "\n".join(f"{key:<16}{value}" for key, value in found.items())
-    )
+    table = "\n".join(f"{key:<16}{value}" for key, value in found.items())
+    print(json.dumps(found) if arguments.json else table)
     return 0
 
 
@@ -242,8 +232,3 @@ def paper(arguments: Namespace) -> int:
 
     reproduce(Path(arguments.out).expanduser(), arguments.only, parse_overrides(arguments.words))
     return 0
-
-
-COMMANDS: dict[str, Callable[[Namespace], int]] = {
-    f.__name__: f for f in (train, scf, evaluate, inspect, plot, export, batch, paper)
-}

@@ -1,6 +1,10 @@
-"""The errors and warnings that users see."""
+"""The errors, warnings and log lines that users see."""
 
 import importlib
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -48,3 +52,21 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the package {module.partition('.')[0]}: "
             f"in the sce_torch source folder, run pip install '.[{extra}]'."
         ) from error
+
+
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """For `warnings.showwarning`: a warning on one line, which a batch reads."""
+    print("warning:", *str(message).split(), file=sys.stderr)
+
+
+@contextmanager
+def log_levels(levels: dict[str, int]) -> Iterator[None]:
+    """Set the levels of a library's loggers, by name, and put them back afterwards."""
+    before = {name: logging.getLogger(name).level for name in levels}
+    for name, level in levels.items():
+        logging.getLogger(name).setLevel(level)
+    try:
+        yield
+    finally:
+        for name, level in before.items():
+            logging.getLogger(name).setLevel(level)

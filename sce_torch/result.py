@@ -3,6 +3,7 @@
 import math
 import numbers
 import warnings
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -22,15 +23,10 @@ from sce_torch.fields import PairFields, pair_fields
 from sce_torch.geometry.base import Problem
 from sce_torch.hartree import hartree_potential
 from sce_torch.interactions import Coulomb
+from sce_torch.potentials.base import Potential
 from sce_torch.solver.state import Solution
 
 FORMAT_VERSION = 3  # of result.json and of checkpoints
-SEARCH_ROUNDS = 16  # restarts, as in an audit
-SEARCH_BATCH = 2**14  # points at a time
-FEWEST_STARTS = 64  # a few points get copies, and so more restarts, at no cost in time
-NEGATIVE_RESPONSE = (
-    0.05  # of the mean S; at the default tolerance, a fitted v_resp dips below 0 by under 0.01
-)
 
 
 def _beside_models(problem: Problem, w_inf: float | None) -> dict[str, Any]:
@@ -48,7 +44,6 @@ def summarise(solution: Solution, hartree_energy: float) -> dict[str, Any]:
     """The contents of result.json."""
     problem = solution.problem
     bracket = solution.bracket
-    potential = solution.potential
     names = "lower", "lower_error", "upper", "upper_error", "estimate", "estimate_error", "g", "lower_paper"
     record = {name: float(getattr(bracket, name)) / problem.hartree for name in names}
     finite = math.isfinite(hartree_energy)
@@ -63,9 +58,62 @@ def summarise(solution: Solution, hartree_energy: float) -> dict[str, Any]:
         "w_inf": w_inf,
         **_beside_models(problem, w_inf),
         "status": solution.status,
-        "parameters": potential.named_values(problem.length),
+        "parameters": solution.potential.named_values(problem.length),
         "seconds": solution.seconds,
     }
+
+
+def _check_shape(problem: Problem, shape: tuple[int, ...]) -> None:
+    if shape[-1:] != (problem.dim,):
+        raise InputError(
+            f"Points must have the shape (..., {problem.dim}) for this density, not {tuple(shape)}."
+        )
+
+
+def potential_at(problem: Problem, potential: Potential, points: Any) -> Tensor:
+    """v (...) in hartree at points (..., dim) of the user's frame, on the potential's device."""
+    x = points if isinstance(points, Tensor) else torch.from_numpy(as_array(points, "points"))
+    _check_shape(problem, x.shape)
+    head = potential.head
+    inner = (x.to(head) - head.new_tensor(problem.origin)) / problem.length
+    values = torch.cat([potential(part) for part in inner.reshape(-1, problem.dim).split(2**13)])
+    return values.view(x.shape[:-1]) / problem.hartree
+
+
+@dataclass(frozen=True)
+class PointSearch:
+    """The search for the other electrons, given one at each of the user's points.
+
+    Attributes:
+        restarts: At each point, as in an audit.
+        batch: Points at a time, which bounds the memory.
+        fewest_starts: Fewer points than this get copies, and so more restarts, at no cost in time.
+    """
+
+    restarts: int = 16
+    batch: int = 2**14
+    fewest_starts: int = 64
+
+    @torch.inference_mode(False)
+    def minima(self, solution: Solution, points: Any) -> Array:
+        """Pinned minima (..., N, dim) in the solver's frame."""
+        problem = solution.problem
+        points = as_array(points, "points")
+        _check_shape(problem, points.shape)
+        flat = problem.inward(points.reshape(-1, problem.dim))
+        x = np.repeat(flat[:, None], problem.electrons, 1)
+        adversary = build_adversary("auto", problem, solution.potential)
+        rng = np.random.default_rng(0)
+        for start in range(0, len(flat) * (problem.electrons > 1), self.batch):
+            part = flat[start : start + self.batch]
+            copies = max(1, self.fewest_starts // len(part))
+            nodes = problem.symmetry.fold(part).repeat(copies, 0)
+            search = PinnedSearch(problem, adversary, nodes, solution.pool, rng)
+            for _ in range(self.restarts):
+                search.restart()
+            best = search.value.reshape(-1, copies).argmin(1) + copies * np.arange(len(part))
+            x[start : start + len(part), 1:] = search.polish()[0][best, 1:] @ problem.symmetry.frames(part)
+        return x.reshape(*points.shape[:-1], problem.electrons, problem.dim)
 
 
 class Result:
@@ -140,11 +188,6 @@ class Result:
         """The keys `w_inf` and `w_inf_prime`, in hartree, of each semilocal model that the density allows."""
         return _beside_models(self._solution.problem, self.w_inf)["models"]
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        dim = self.density.dim
-        if shape[-1:] != (dim,):
-            raise InputError(f"Points must have the shape (..., {dim}) for this density, not {tuple(shape)}.")
-
     def potential(self, points: Any) -> Tensor:
         """The Kantorovich potential v. It tends to (N - 1) w(|r|), with N rounded up, if w falls as a power.
 
@@ -157,13 +200,8 @@ class Result:
         Raises:
             InputError: If the points are not finite, or their last axis is not the density's dimension.
         """
-        problem = self._solution.problem
-        potential = self._solution.potential
-        x = points if isinstance(points, Tensor) else torch.from_numpy(as_array(points, "points"))
-        self._check_shape(x.shape)
-        inner = (x.to(problem.device, torch.float64) - problem.tensor(problem.origin)) / problem.length
-        values = torch.cat([potential(part) for part in inner.reshape(-1, problem.dim).split(2**13)])
-        return (values.view(x.shape[:-1]) / problem.hartree).to(x.device)
+        values = potential_at(self._solution.problem, self._solution.potential, points)
+        return values.to(points.device if isinstance(points, Tensor) else "cpu")
 
     @cached_property
     def _pair_fields(self) -> PairFields:
@@ -193,11 +231,12 @@ class Result:
         """
         problem = self._solution.problem
         points = as_array(points, "points")
-        self._check_shape(points.shape)
+        _check_shape(problem, points.shape)
         flat = points.reshape(-1, problem.dim) if points.size else problem.origin[None]
         v, repulsion = (part / problem.hartree for part in self._pair_fields(problem.inward(flat)))
         typical = np.maximum(repulsion, 2 * self.upper / self.electrons)
-        if (wrong := v - repulsion < -NEGATIVE_RESPONSE * typical).any():
+        wrong = v - repulsion < -0.05 * typical  # at the default tolerance, a fit dips by under 0.01 of it
+        if wrong.any():
             warnings.warn(
                 f"v_resp falls to {(v - repulsion)[wrong].min():.2g} hartree, though the true one is never "
                 "negative. The fields are off by at least that much; solve to a lower tolerance.",
@@ -216,29 +255,7 @@ class Result:
         problem = self._solution.problem
         return np.where(problem.count.absent(x)[..., None], np.inf, problem.outward(x))
 
-    @torch.inference_mode(False)
-    def _minima(self, points: Any, restarts: int = SEARCH_ROUNDS) -> Array:
-        """Pinned minima (..., N, dim) in the solver's frame."""
-        solution = self._solution
-        problem = self._solution.problem
-        points = as_array(points, "points")
-        self._check_shape(points.shape)
-        flat = problem.inward(points.reshape(-1, problem.dim))
-        x = np.repeat(flat[:, None], problem.electrons, 1)
-        adversary = build_adversary("auto", problem, solution.potential)
-        rng = np.random.default_rng(0)
-        for start in range(0, len(flat) * (problem.electrons > 1), SEARCH_BATCH):
-            part = flat[start : start + SEARCH_BATCH]
-            copies = max(1, FEWEST_STARTS // len(part))
-            nodes = problem.symmetry.fold(part).repeat(copies, 0)
-            search = PinnedSearch(problem, adversary, nodes, solution.pool, rng)
-            for _ in range(restarts):
-                search.restart()
-            best = search.value.reshape(-1, copies).argmin(1) + copies * np.arange(len(part))
-            x[start : start + len(part), 1:] = search.polish()[0][best, 1:] @ problem.symmetry.frames(part)
-        return x.reshape(*points.shape[:-1], problem.electrons, problem.dim)
-
-    def comotion(self, points: Any, *, restarts: int = SEARCH_ROUNDS) -> Tensor:
+    def comotion(self, points: Any, *, restarts: int = PointSearch.restarts) -> Tensor:
         """Where all electrons are, given one at each point: the lowest minimum that a search finds.
 
         Args:
@@ -255,7 +272,7 @@ class Result:
         """
         if not isinstance(restarts, numbers.Integral) or restarts < 0:
             raise InputError(f"restarts must be a whole number from 0 up, not {shown(restarts)}.")
-        x = self._outward(self._minima(points, restarts))
+        x = self._outward(PointSearch(restarts).minima(self._solution, points))
         x[..., 0, :] = as_array(points, "points")
         message = "comotion is not differentiable by the points: give it points.detach()."
         return without_derivative(torch.from_numpy(x), points, message)
@@ -273,7 +290,7 @@ class Result:
             InputError: If the points are not finite, or their last axis is not the density's dimension.
         """
         problem = self._solution.problem
-        minima = self._minima(points)
+        minima = PointSearch().minima(self._solution, points)
         # At a minimum the other electrons may be held still: the envelope theorem.
         with torch.inference_mode(False), torch.enable_grad():
             x = problem.tensor(minima).requires_grad_()

@@ -9,7 +9,6 @@ import torch
 
 from sce_torch.ranks import Ranks
 
-PART = 2**14  # rows
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -43,7 +42,7 @@ def shared_map(function: Callable[[T], R], items: Sequence[T], ranks: Ranks) -> 
     return [parts[k % ranks.count][k // ranks.count] for k in range(len(items))]
 
 
-def in_parts(function: Callable[..., Any], *arrays: Any) -> Any:
-    """A function of rows, on parts that stay in the cache."""
-    parts = [slice(start, start + PART) for start in range(0, max(len(arrays[0]), 1), PART)]
+def in_parts(function: Callable[..., Any], *arrays: Any, rows: int = 2**14) -> Any:
+    """A function of rows, on parts of so many `rows` that they stay in the cache."""
+    parts = [slice(start, start + rows) for start in range(0, max(len(arrays[0]), 1), rows)]
     return np.concatenate(thread_map(lambda part: function(*(array[part] for array in arrays)), parts))

@@ -1,4 +1,4 @@
-"""Questions about stored runs that need torch. `child` asks them, and they answer as a command does."""
+"""Questions about stored runs that need torch. They run in a `process`, and answer as a command does."""
 
 import json
 import sys
@@ -9,7 +9,7 @@ from typing import Any
 from sce_torch.batch.job import Job
 from sce_torch.batch.process import BAD_INPUT
 from sce_torch.config.schema import Config
-from sce_torch.errors import InputError
+from sce_torch.errors import InputError, show_warning
 from sce_torch.sources import build_density
 from sce_torch.storage.checkpoint import read_checkpoint
 from sce_torch.storage.resume import change_settings, check_same_density
@@ -45,12 +45,8 @@ def can_go_on(changes: list[list[Any]]) -> None:
             raise InputError(f"{word}: {error}")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print("warning:", *str(message).split(), file=sys.stderr)
-
-
 if __name__ == "__main__":
-    warnings.showwarning = _show_warning
+    warnings.showwarning = show_warning
     check = {"same_density": same_density, "can_go_on": can_go_on}[sys.argv[1]]
     try:
         check(json.loads(Path(sys.argv[2]).read_text()))

@@ -4,19 +4,25 @@ import contextlib
 import hashlib
 import json
 import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-from sce_torch.batch.process import Outcome, warnings_in
+from sce_torch.batch.process import Report, warnings_in
 from sce_torch.config.densities import input_files, section_for_file
 from sce_torch.config.loading import override, parse_overrides, read_config, validate
 from sce_torch.config.schema import Config, Settings
+from sce_torch.config.trainer import check_options
 from sce_torch.errors import InputError
-from sce_torch.storage.directory import write_atomically
-from sce_torch.training.options import check_options
+from sce_torch.storage.directory import has_checkpoint, write_atomically
 
 BOOK = ".batch"  # the folder of a batch's own files
 SECTIONS = "density", "interaction", "potential", "optimizer", "scf"
+Words = dict[str, str]  # KEY=VALUE, by key
+
+
+def by_key(words: Iterable[str]) -> Words:
+    return {word.partition("=")[0]: word for word in words}
 
 
 def check_shared(values: dict[str, Any]) -> None:
@@ -56,7 +62,7 @@ class Job(NamedTuple):
 
     @property
     def has_begun(self) -> bool:
-        return (self.folder / "result.json").exists() or any(self.folder.glob("checkpoints/*.ckpt"))
+        return (self.folder / "result.json").exists() or has_checkpoint(self.folder)
 
     def file(self, suffix: str) -> Path:
         return Path(self.out, BOOK, self.name + suffix)
@@ -71,6 +77,17 @@ class Job(NamedTuple):
             raise InputError("density.xyz cannot be set for an input that is a density or a geometry itself.")
         data = read_config(self.source) if self.is_config else {"density": section_for_file(self.source)}
         return validate(override(data, values), Config)
+
+    def under(self, settings: Words) -> Self:
+        return self._replace(settings=list(settings.values()))
+
+    def fault(self) -> InputError | None:
+        """Why it has no config."""
+        try:
+            self.config()
+        except InputError as error:
+            return error
+        return None
 
     def stamp(self, then: Stamp | None = None) -> Stamp:
         """Of the files as they are now. If the config cannot say which they are, those of `then`."""
@@ -94,6 +111,11 @@ class Job(NamedTuple):
         except (OSError, ValueError, KeyError, TypeError):
             return None, killed
 
+    def begun_under(self) -> Words | None:
+        """The settings of its run, if it has one."""
+        stamp = self.remembered()[0]
+        return by_key(stamp.settings) if stamp and self.has_begun else None
+
     def record(self) -> dict[str, Any]:
         """The run's result.json; empty if it has none."""
         try:
@@ -101,7 +123,7 @@ class Job(NamedTuple):
         except (OSError, ValueError):
             return {}
 
-    def finished(self) -> Outcome | None:
+    def finished(self) -> Report | None:
         """The result of an earlier run of these very files and settings. Files may be gone, not changed."""
         then, warnings = self.remembered()
         if then is None or not (record := self.record()):
@@ -110,5 +132,5 @@ class Job(NamedTuple):
         named = next(iter(now.files.values()), None) if self.is_config else now.digest
         same_files = named is None or now.files == then.files
         if now.settings == then.settings and now.digest in (None, then.digest) and same_files:
-            return Outcome(record, warnings)
+            return Report(record, warnings)
         return None

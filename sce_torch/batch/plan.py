@@ -8,17 +8,17 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sce_torch.batch.job import BOOK, Job
-from sce_torch.batch.settings import Words, begun_under, can_follow, carried_over, fault, under
-from sce_torch.config.loading import shipped_configs
+from sce_torch.batch.job import BOOK, SECTIONS, Job, Words, by_key, check_shared
+from sce_torch.config.loading import is_shipped, parse_overrides
 from sce_torch.config.schema import TOLERANCES
 from sce_torch.errors import InputError
 from sce_torch.storage.directory import write_atomically
 
 TABLE = "results.csv"
-LONGEST_NAME = 60
 LABELS = "{folder}", "{folder}_{stem}", "{above}_{folder}_{stem}"  # tried in turn, where stems collide
 ALWAYS_ALLOWED = {*TOLERANCES, "max_seconds", "max_cycles", "seed"}  # for a run that goes on
+PROBLEM = "density", "interaction", "potential", "symmetry"  # a run cannot go on with others
+_SETTING = re.compile(r"[A-Za-z_][\w.]*=")
 
 
 class Change(NamedTuple):
@@ -29,7 +29,7 @@ class Change(NamedTuple):
     after: Job
 
 
-class Plan(NamedTuple):
+class BatchPlan(NamedTuple):
     rows: list[tuple[str, Job]]  # each with its input, as it was named
     changes: list[Change]
     notes: list[str]  # for the user
@@ -42,12 +42,7 @@ class Plan(NamedTuple):
 def _source(word: str) -> tuple[str, bool]:
     """Where an input is, and whether it is a config."""
     path = Path(word).expanduser()
-    shipped = (
-        path.parent in (Path(), Path("configs"))
-        and path.suffix in ("", ".yaml")
-        and path.stem in shipped_configs()
-    )
-    if shipped and not os.path.isfile(path):
+    if is_shipped(path):
         return path.stem, True
     return os.path.abspath(path), path.suffix.lower() in (".yaml", ".yml")
 
@@ -68,8 +63,8 @@ def _labels(sources: Iterable[str]) -> dict[str, str]:
     return labels
 
 
-def _free_name(label: str, taken: set[str]) -> str:
-    stem = re.sub(r"[^\w+.-]", "_", label, flags=re.ASCII).strip("._-+")[:LONGEST_NAME] or "run"
+def _free_name(label: str, taken: set[str], longest: int = 60) -> str:
+    stem = re.sub(r"[^\w+.-]", "_", label, flags=re.ASCII).strip("._-+")[:longest] or "run"
     stem += "".join(re.findall(r"[+-]+$", label))  # an ion's charge
     names = (stem if k == 1 else f"{stem}-{k}" for k in range(1, len(taken) + 2))
     return next(name for name in names if name.lower() not in taken)
@@ -111,31 +106,72 @@ def _enter(inputs: list[str], out: Path, runs: dict[str, Any]) -> list[tuple[str
     return named
 
 
-def _add(plan: Plan, word: str, job: Job, earlier: Words, new: Words) -> None:
+def split_words(words: list[str]) -> tuple[list[str], Words]:
+    """The inputs, and the settings. One that is wrong whatever the input is refused here."""
+    settings = [word for word in words if _SETTING.match(word) and not os.path.isfile(word)]
+    values = parse_overrides(settings)
+    if own := values.keys() & {"density", "density.path", "density.kind"}:
+        raise InputError(f"{min(own)} cannot be set for a batch: each input names its own density.")
+    check_shared(values)
+    return [word for word in words if word not in settings], by_key(settings)
+
+
+def _names_a_kind(key: str) -> bool:
+    return key.removesuffix(".kind") in SECTIONS
+
+
+def _carried_over(earlier: Words, new: Words, jobs: list[Job]) -> Words:
+    """The earlier settings, less any that suits no input, as a key of a kind that is now replaced."""
+
+    def suits(settings: Words) -> bool:
+        return any(job.under(settings).fault() is None for job in jobs)
+
+    kinds = {key: word for key, word in new.items() if _names_a_kind(key)}
+    if suits(earlier | new) or not suits(kinds):
+        return earlier
+    kept: Words = {}
+    for key in sorted(earlier, key=lambda key: not _names_a_kind(key)):
+        if suits(kept | {key: earlier[key]} | kinds):
+            kept[key] = earlier[key]
+    return kept
+
+
+def _can_follow(job: Job, own: Words, others: Words) -> bool:
+    """Whether a run under its `own` settings can take `others`, which were given for other inputs."""
+    if own == others or job.under(own).fault():
+        return True
+    if job.under(others).fault():
+        return False
+    before = job.under(own).config()
+    after = job.under(others).config()
+    return all(getattr(before, name) == getattr(after, name) for name in PROBLEM)
+
+
+def _add(plan: BatchPlan, word: str, job: Job, earlier: Words, new: Words) -> None:
     """A row that is to run. Settings that its run has no use for refuse the whole command."""
-    own = begun_under(job)
-    if own is not None and not can_follow(job, own, earlier):
+    own = job.begun_under()
+    if own is not None and not _can_follow(job, own, earlier):
         plan.notes.append(f"{word} keeps the settings of its run, as the batch's later ones do not suit it.")
         earlier = own
-    after = under(job, earlier | new)
+    after = job.under(earlier | new)
     plan.rows.append((word, after))
-    if own is None or fault(before := under(job, own)):
+    if own is None or job.under(own).fault():
         return
-    if error := fault(after):
+    if error := after.fault():
         raise InputError(f"{word}: {error}")
     if {key for key, setting in (earlier | new).items() if setting != own.get(key)} - ALWAYS_ALLOWED:
-        plan.changes.append(Change(word, before, after))
+        plan.changes.append(Change(word, job.under(own), after))
 
 
 def _check_suits_one(rows: list[tuple[str, Job]]) -> None:
     """Settings that are wrong for every input are the command's fault. A bad input only gets its row."""
-    if all(fault(job) for _, job in rows):
+    if all(job.fault() for _, job in rows):
         for _, job in rows:
-            if fault(under(job, {})) is None and (error := fault(job)):
+            if job.under({}).fault() is None and (error := job.fault()):
                 raise error
 
 
-def make_plan(inputs: list[str], new: Words, out: Path, resume: bool) -> Plan:
+def make_plan(inputs: list[str], new: Words, out: Path, resume: bool) -> BatchPlan:
     """Nothing is written.
 
     Earlier settings hold unless they are given anew. Earlier inputs that are not named again keep their
@@ -151,17 +187,17 @@ def make_plan(inputs: list[str], new: Words, out: Path, resume: bool) -> Plan:
         source: Job(source, run["is_config"], [], os.path.abspath(out), run["name"], os.getcwd(), threads)
         for source, run in runs.items()
     }
-    earlier = carried_over(stored["settings"], new, list(jobs.values()))
+    earlier = _carried_over(stored["settings"], new, list(jobs.values()))
     notes = [
         f"The earlier setting {word} suits no input, and is left out."
         for key, word in stored["settings"].items()
         if key not in earlier | new
     ]
-    plan = Plan([], [], notes, {"settings": earlier | new, "runs": runs})
+    plan = BatchPlan([], [], notes, {"settings": earlier | new, "runs": runs})
     for word, source in named:
         _add(plan, word, jobs[source], earlier, new)
     _check_suits_one(plan.rows)
     sources = {source for _, source in named}
-    others = [under(job, begun_under(job) or {}) for source, job in jobs.items() if source not in sources]
+    others = [job.under(job.begun_under() or {}) for source, job in jobs.items() if source not in sources]
     kept = [(runs[job.source]["input"], job) for job in others if job.finished()]
     return plan._replace(rows=kept + plan.rows)

@@ -5,17 +5,15 @@ import json
 import os
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from sce_torch.batch.job import BOOK, Job
-from sce_torch.batch.process import BAD_INPUT, Outcome, run_child
+from sce_torch.batch.process import BAD_INPUT, Report, run_child
 from sce_torch.errors import InputError
 from sce_torch.storage.locks import Lock
 
-SILENT_SECONDS = 20.0  # a run that holds the lock, and shows no sign of life for this long, is given up
-GRACE_SECONDS = 900.0  # one that does is waited for this long beyond its max_seconds
-POLL_SECONDS = 0.2
 IN_USE = "Another process is still at this run; go on with --resume once it has ended."
 
 
@@ -25,22 +23,35 @@ def _pulse(job: Job) -> int | None:
     return None
 
 
-def _take(lock: Lock, job: Job, budget: float) -> bool:
-    """A cluster may still be at this run for a batch that was killed."""
-    began = seen = time.monotonic()
-    pulse = _pulse(job)
-    while not lock.acquire():
-        now = time.monotonic()
-        if (latest := _pulse(job)) != pulse:
-            pulse = latest
-            seen = now
-        if now > min(seen + SILENT_SECONDS, began + budget + GRACE_SECONDS):
-            return False
-        time.sleep(POLL_SECONDS)
-    return True
+@dataclass(frozen=True)
+class Patience:
+    """The wait for a run's lock: a cluster may still be at this run for a batch that was killed.
+
+    Attributes:
+        silent: Seconds without a sign of life, after which the run is given up: ten of its pulses.
+        grace: Seconds beyond its `max_seconds` that a living run is waited for, since a run may overrun.
+        poll: Seconds between attempts, which spares a shared file system.
+    """
+
+    silent: float = 20.0
+    grace: float = 900.0
+    poll: float = 0.2
+
+    def take(self, lock: Lock, job: Job, budget: float) -> bool:
+        began = seen = time.monotonic()
+        pulse = _pulse(job)
+        while not lock.acquire():
+            now = time.monotonic()
+            if (latest := _pulse(job)) != pulse:
+                pulse = latest
+                seen = now
+            if now > min(seen + self.silent, began + budget + self.grace):
+                return False
+            time.sleep(self.poll)
+        return True
 
 
-def _check(name: str, job: Job, argument: Any) -> Outcome:
+def _check(name: str, job: Job, argument: Any) -> Report:
     """One of `checks`. It writes nothing in the batch."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "argument.json")
@@ -48,13 +59,13 @@ def _check(name: str, job: Job, argument: Any) -> Outcome:
         return run_child([name, str(file)], Path(folder, "log"), job.cwd, job.threads)
 
 
-def _train(job: Job) -> Outcome:
+def _train(job: Job) -> Report:
     words = ["train", *["--config"] * job.is_config, job.source, "trainer.enable_progress_bar=false"]
     words += [*job.settings, "--out", str(job.folder), "--resume"]
     return run_child(words, job.file(".log"), job.cwd, job.threads)
 
 
-def _go_on(job: Job) -> Outcome:
+def _go_on(job: Job) -> Report:
     stamp = job.stamp()  # before the files are read, as they may change during the run
     # A run that goes on need not build its density again, so the warnings of all its processes are kept.
     then, warnings = job.remembered() if job.has_begun else (stamp, [])
@@ -63,23 +74,23 @@ def _go_on(job: Job) -> Outcome:
     same_task = (
         then and then.settings == stamp.settings and (then.digest == stamp.digest or not job.is_config)
     )
-    outcome = _check("same_density", job, job) if same_task and job.record() else _train(job)
-    warnings = list(dict.fromkeys([*warnings, *outcome.warnings]))
-    if not outcome.error:
+    report = _check("same_density", job, job) if same_task and job.record() else _train(job)
+    warnings = list(dict.fromkeys([*warnings, *report.warnings]))
+    if not report.error:
         job.remember(stamp, warnings)
-    if outcome.status in (0, BAD_INPUT):
+    if report.status in (0, BAD_INPUT):
         job.file(".log").unlink(missing_ok=True)
-    return outcome._replace(record={} if outcome.error else job.record(), warnings=warnings)
+    return report._replace(record={} if report.error else job.record(), warnings=warnings)
 
 
-def _run(job: Job) -> Outcome:
+def _run(job: Job) -> Report:
     try:
         budget = job.config().max_seconds or 0.0
     except InputError as error:
-        return Outcome({}, [], str(error), BAD_INPUT)
+        return Report({}, [], str(error), BAD_INPUT)
     lock = Lock(job.file(".lock"))
-    if not _take(lock, job, budget):
-        return Outcome({}, [], IN_USE, 1)
+    if not Patience().take(lock, job, budget):
+        return Report({}, [], IN_USE, 1)
     try:
         return job.finished() or _go_on(job)
     finally:
@@ -87,7 +98,7 @@ def _run(job: Job) -> Outcome:
 
 
 def perform(name: str, argument: str) -> list[Any]:
-    """From JSON to the fields of an `Outcome`, which a scheduler can pass on without this package.
+    """From JSON to the fields of a `Report`, which a scheduler can pass on without this package.
 
     The task `run` takes a job. `can_go_on` takes a list of `Change`, and gives the first refusal.
     """

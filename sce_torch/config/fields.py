@@ -9,8 +9,6 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from sce_torch import limits
 from sce_torch.errors import InputError, shown
 
-ROUNDING = 1e-9  # a count this near to a whole number is that number
-
 
 def _not_a_flag(value: Any) -> Any:
     if isinstance(value, bool):
@@ -19,8 +17,8 @@ def _not_a_flag(value: Any) -> Any:
 
 
 def whole_if_near(count: float) -> float:
-    """An int for a whole count, so that it is stored and printed as one."""
-    return round(count) if abs(count - round(count)) < ROUNDING else count
+    """An int for a count that is whole but for rounding, so that it is stored and printed as one."""
+    return round(count) if abs(count - round(count)) < 1e-9 else count
 
 
 def listed(value: Any) -> Any:

@@ -19,18 +19,7 @@ from sce_torch.formats.text import read_text
 S = TypeVar("S", bound=Settings)
 _KINDED = ("density", "interaction", "potential", "optimizer", "adversary")
 _PATHS = ("path", "xyz")
-_FIRST_PYSCF_KEYS = {
-    "kind",
-    "geometry",
-    "xyz",
-    "unit",
-    "basis",
-    "charge",
-    "spin",
-    "method",
-    "electrons",
-    "average",
-}
+_SHIPPED_PLACES = (Path(), Path("configs"))
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -38,6 +27,12 @@ def shipped_configs() -> dict[str, Path]:
     here = Path(__file__).parent
     folder = here / "shipped" if (here / "shipped").is_dir() else here.parent.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def is_shipped(path: Path) -> bool:
+    """Whether it names a shipped config, as `be` and `configs/be.yaml` do, and no file of the user's."""
+    plain = path.suffix in ("", ".yaml") and path.parent in _SHIPPED_PLACES
+    return plain and path.stem in shipped_configs() and not os.path.isfile(path)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -52,13 +47,9 @@ def _sections(name: str) -> dict[str, type[BaseModel]]:
     """The models that a section may follow, by kind."""
     annotation: Any = Config.model_fields[name].annotation
     models = get_args(annotation) or (annotation,)
-    return {
-        kind: model
-        for model in models
-        for kind in (
-            get_args(model.model_fields["kind"].annotation) if "kind" in model.model_fields else [""]
-        )
-    }
+    if "kind" not in models[0].model_fields:
+        return {"": models[0]}
+    return {kind: model for model in models for kind in get_args(model.model_fields["kind"].annotation)}
 
 
 def _copied(value: Any, key: str = "", above: tuple[int, ...] = ()) -> Any:
@@ -76,7 +67,8 @@ def _copied(value: Any, key: str = "", above: tuple[int, ...] = ()) -> Any:
 
 def _drop_unused_unit(density: Any) -> None:
     """Earlier runs stored every key, with `unit: bohr` beside an XYZ file that they read in angstrom."""
-    stored = isinstance(density, dict) and density.keys() == _FIRST_PYSCF_KEYS
+    keys = {"kind", "geometry", "xyz", "unit", "basis", "charge", "spin", "method", "electrons", "average"}
+    stored = isinstance(density, dict) and density.keys() == keys
     if stored and density["geometry"] is None:
         del density["geometry"]
         density["unit"] = None if density["unit"] == "bohr" else density["unit"]
@@ -84,11 +76,8 @@ def _drop_unused_unit(density: Any) -> None:
 
 def _normalise(data: dict[str, Any]) -> dict[str, Any]:
     """Allow a kind alone for a section, a file's name alone for the density, and empty sections."""
-    data = {
-        key: value
-        for key, value in data.items()
-        if value is not None or key not in (*_KINDED, "scf", "trainer")
-    }
+    sections = (*_KINDED, "scf", "trainer")
+    data = {key: value for key, value in data.items() if value is not None or key not in sections}
     for name in set(_KINDED) & set(data):
         section = data[name]
         if isinstance(section, str):
@@ -117,14 +106,11 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
 def read_config(name: str) -> dict[str, Any]:
     """A file, or the name of a shipped config. Paths in it are relative to the file."""
     path = Path(name).expanduser()
-    if not path.is_file():
-        shipped = shipped_configs()
-        if path.suffix in ("", ".yaml") and path.parent in (Path(), Path("configs")) and path.stem in shipped:
-            path = shipped[path.stem]
-        elif not path.exists() and path.parent in (Path(), Path("configs")):
-            raise InputError(
-                f"There is no config file or shipped config '{name}'; {suggestion(path.stem, shipped)}"
-            )
+    if is_shipped(path):
+        path = shipped_configs()[path.stem]
+    elif not path.exists() and path.parent in _SHIPPED_PLACES:
+        hint = suggestion(path.stem, shipped_configs())
+        raise InputError(f"There is no config file or shipped config '{name}'; {hint}")
     data = yaml_text.parse(read_text(path, limits.CONFIG_BYTES), str(path))
     if not isinstance(data, dict):
         raise InputError(
@@ -150,9 +136,8 @@ def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
 def override(data: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Set dotted keys. A new kind starts its section afresh, but for the keys that it shares."""
     data = _normalise(_copied(data))
-    for key, value in sorted(
-        overrides.items(), key=lambda item: (item[0].count("."), not item[0].endswith(".kind"))
-    ):
+    for key in sorted(overrides, key=lambda key: (key.count("."), not key.endswith(".kind"))):
+        value = overrides[key]
         *parents, last = key.split(".")
         section = data
         for parent in parents:
@@ -160,11 +145,8 @@ def override(data: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, An
             if not isinstance(section, dict):
                 raise InputError(f"'{key}' cannot be set, because {parent} is a single value.")
         if last == "kind" and len(parents) == 1 and parents[0] in _KINDED and section.get("kind") != value:
-            kept = (
-                {"electrons"}
-                if isinstance(value, str) and value in ("trimer", "exponential", "wire", "dot")
-                else set()
-            )
+            has_count = isinstance(value, str) and value in ("trimer", "exponential", "wire", "dot")
+            kept = {"electrons"} if has_count else set()
             for stale in set(section) - kept:
                 del section[stale]
         section[last] = value
@@ -190,22 +172,16 @@ def _explain(error: Any, model: type[Settings]) -> str:
         hint = f"did you mean '{homes[0]}'?" if len(place) == 1 and homes else suggestion(place[-1], fields)
         return f"Unknown key '{key}'; {hint}"
     if kind == "union_tag_invalid":
-        return (
-            f"Unknown {key}.kind '{error['ctx']['tag']}'; {suggestion(error['ctx']['tag'], _sections(key))}"
-        )
+        tag = error["ctx"]["tag"]
+        return f"Unknown {key}.kind '{tag}'; {suggestion(tag, _sections(key))}"
     if kind == "union_tag_not_found":
         near = difflib.get_close_matches("kind", map(str, error["input"]), 1)
-        return (
-            f"{key} needs a kind{f' (not {near[0]!r})' if near else ''}: one of {', '.join(_sections(key))}."
-        )
+        misspelt = f" (not {near[0]!r})" if near else ""
+        return f"{key} needs a kind{misspelt}: one of {', '.join(_sections(key))}."
     if kind == "missing":
         return f"The config needs the key '{key}'."
-    reason = (
-        error["msg"]
-        .replace("Value error, ", "")
-        .replace("Input ", "")
-        .replace("a valid integer", "a whole number")
-    )
+    reason = error["msg"].replace("Value error, ", "").replace("Input ", "")
+    reason = reason.replace("a valid integer", "a whole number")
     if isinstance(error["input"], dict) and kind == "value_error":
         return f"{key} {reason}.".lstrip()
     return f"{key} {reason.partition(', got')[0].partition(', unable')[0]}, not {shown(error['input'])}."
@@ -217,7 +193,6 @@ def validate(data: dict[str, Any], model: type[S]) -> S:
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        first = min(
-            error.errors(), key=lambda e: e["type"] != "extra_forbidden"
-        )  # a misspelling explains the rest
+        # A misspelling explains the rest.
+        first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
         raise InputError(_explain(first, model)) from None

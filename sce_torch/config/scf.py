@@ -8,8 +8,6 @@ from pydantic import Field, model_validator
 from sce_torch.config.fields import Real, Section, Whole
 
 MOST_FUNCTIONS = 1200  # in the wire's Hermite basis: an iteration's time grows as their cube
-COMOTION_RESIDUAL = 1e-6  # the default with the exact potential; the energy's error is its square
-DUAL_RESIDUAL = 0.3  # times the root of the bracket's width: about the noise that the dual leaves in rho
 
 
 class ScfConfig(Section):
@@ -35,6 +33,6 @@ class ScfConfig(Section):
 
     def residual_limit(self, gap: float) -> float:
         """`tolerance`, or what a bracket of this relative width resolves: it is quadratic in v's error."""
-        return self.tolerance or (
-            COMOTION_RESIDUAL if self.potential == "comotion" else DUAL_RESIDUAL * math.sqrt(gap)
-        )
+        if self.potential == "comotion":
+            return self.tolerance or 1e-6  # the potential is exact, and the energy's error is its square
+        return self.tolerance or 0.3 * math.sqrt(gap)  # about the noise that the dual leaves in rho

@@ -52,14 +52,16 @@ def _check_size(text: str) -> None:
             open_.append([event.anchor, 1, 0])
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, values, depth = open_.pop()
-            anchors[anchor] = values, depth = values, depth + 1
+            depth += 1
+            anchors[anchor] = values, depth
         elif isinstance(event, yaml.AliasEvent):
             if any(event.anchor == anchor for anchor, _, _ in open_):
                 raise ValueError(f"the alias *{event.anchor} contains itself")
             values, depth = anchors.get(event.anchor, (1, 0))
         elif isinstance(event, yaml.ScalarEvent):
             values = 1
-        open_[-1][1:] = open_[-1][1] + values, max(open_[-1][2], depth)
+        open_[-1][1] += values
+        open_[-1][2] = max(open_[-1][2], depth)
         if len(open_) - 1 + depth > limits.CONFIG_DEPTH:
             raise ValueError(f"it is nested deeper than the limit of {limits.CONFIG_DEPTH} levels")
         if open_[-1][1] > limits.CONFIG_VALUES:

@@ -5,8 +5,8 @@ from typing import Any
 
 from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import Config
+from sce_torch.config.trainer import logger_names
 from sce_torch.errors import InputError
-from sce_torch.storage.logs import logger_names
 
 # The loop has no Lightning Trainer. These are the values that say what it does anyway.
 FIXED_TRAINER = {"devices": 1, "num_nodes": 1, "accelerator": "cpu"}

@@ -21,10 +21,8 @@ def open_archive(content: bytes, name: str) -> Any:
         raise InputError(f"{name} is {'not an sce_torch checkpoint' if len(content) > 1 else 'empty'}.")
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if (
-                sum(item.file_size for item in archive.infolist()) > 2 * limits.FILE_BYTES
-                or archive.testzip()
-            ):
+            unpacked_bytes = sum(item.file_size for item in archive.infolist())
+            if unpacked_bytes > 2 * limits.FILE_BYTES or archive.testzip():
                 raise zipfile.BadZipFile
     except Exception as error:  # zipfile raises many kinds for a damaged archive
         raise InputError(f"{name} is truncated or damaged; was it copied whole?") from error

@@ -72,9 +72,9 @@ def _unpack_density(data: dict[str, Any]) -> Density:
     return density
 
 
-def _pack(checkpoint: Checkpoint) -> dict[str, Any]:
+def pack(checkpoint: Checkpoint) -> dict[str, Any]:
+    """Tensors and plain types: the whole of our files, and the entry `FORMAT` of Lightning's."""
     problem = checkpoint.problem
-    state = checkpoint.state
     solution = checkpoint.solution
     density = problem.density
     data: dict[str, Any] = {
@@ -93,13 +93,13 @@ def _pack(checkpoint: Checkpoint) -> dict[str, Any]:
         "scf": checkpoint.scf,
     }
     packer = Packer(problem, solution.plan.x if solution else None)
-    if state is not None:
-        data["state"] = packer.state(state)
+    if checkpoint.state is not None:
+        data["state"] = packer.state(checkpoint.state)
     if checkpoint.held is not None:
         data["held"] = packer.candidate(checkpoint.held)
     if solution is not None:
         data["solution"] = packer.solution(solution)
-    return data
+    return _convert(data, _storable)
 
 
 def _unpack(data: dict[str, Any], network: nn.Module | None) -> Checkpoint:
@@ -118,11 +118,6 @@ def _unpack(data: dict[str, Any], network: nn.Module | None) -> Checkpoint:
     if held := data.get("held"):
         checkpoint.held = unpacker.candidate(held)
     return checkpoint
-
-
-def pack(checkpoint: Checkpoint) -> dict[str, Any]:
-    """Tensors and plain types: the whole of our files, and the entry `FORMAT` of Lightning's."""
-    return _convert(_pack(checkpoint), _storable)
 
 
 def _payload(content: Any, name: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A run's directory. An earlier run is never overwritten, and every file is replaced atomically."""
 
 import contextlib
+import glob
 import itertools
 import json
 import os
@@ -10,6 +11,7 @@ from typing import Any, Self
 
 from sce_torch import slurm
 from sce_torch.config import yaml_text
+from sce_torch.config.loading import read_config, validate
 from sce_torch.config.schema import Config
 from sce_torch.errors import InputError
 from sce_torch.storage.locks import Lock
@@ -31,10 +33,14 @@ def write_atomically(path: Path, content: bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error
 
 
-def check_free(out: Path, resume: bool) -> None:
+def has_checkpoint(folder: Path) -> bool:
+    return any(folder.glob("checkpoints/*.ckpt"))
+
+
+def _check_free(out: Path, resume: bool) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, so it cannot be the run's directory.")
-    if any(out.glob("checkpoints/*.ckpt")):
+    if has_checkpoint(out):
         if resume:
             return
         raise InputError(
@@ -48,13 +54,43 @@ def check_free(out: Path, resume: bool) -> None:
             )
 
 
+def _began_with(folder: Path, config: Config) -> bool:
+    """Whether the run in `folder` has just these settings."""
+    try:
+        stored = validate(read_config(str(folder / "config.yaml")), Config)
+    except InputError:
+        return False
+    resolved = set() if config.tolerance or config.absolute_tolerance else {"tolerance"}
+    before = stored.model_dump(mode="json", exclude=resolved)
+    return before == config.model_dump(mode="json", exclude=resolved)
+
+
+def destination(
+    config: Config, out: str | Path | None, resume: bool, name: str | None
+) -> tuple[Path | None, bool]:
+    """`out` and `resume` as given, unless this is a requeued job whose run exists. `out` must be free.
+
+    A requeued SLURM job repeats its command line, and must find the run that it had begun.
+    """
+    folder = None if out is None else Path(out).expanduser()
+    if slurm.was_requeued() and not resume:
+        if folder is None and name:
+            pattern = f"{glob.escape(name)}-*-job{slurm.job_id()}"
+            of_job = sorted([*RUNS.glob(pattern), *RUNS.glob(f"{pattern}-*")])
+            folder = next((run for run in of_job if _began_with(run, config)), None)
+        resume = folder is not None and _began_with(folder, config)
+    if folder is not None:
+        _check_free(folder, resume)
+    return folder, resume
+
+
 class RunDirectory:
     """A context that owns the directory: a second process that asks for it is refused."""
 
     def __init__(self, out: str | Path | None, resume: bool = False, name: str = "run") -> None:
         try:
             self.path = self._fresh(name) if out is None else Path(out).expanduser()
-            check_free(self.path, resume)
+            _check_free(self.path, resume)
             (self.path / "checkpoints").mkdir(parents=True, exist_ok=True)
             self._lock = Lock(self.path / "checkpoints" / ".lock")
             asked = time.monotonic()
@@ -66,7 +102,7 @@ class RunDirectory:
             ) from error
         self.waited = time.monotonic() - asked  # seconds, for a lease to lapse
         try:
-            check_free(self.path, resume)  # another run may have ended meanwhile
+            _check_free(self.path, resume)  # another run may have ended meanwhile
         except InputError:
             self._lock.release()
             raise
@@ -106,7 +142,6 @@ class RunDirectory:
 
     def write_result(self, record: dict[str, Any]) -> None:
         self._lock.check()
-        write_atomically(
-            self.path / "result.json", (json.dumps(record, indent=2, allow_nan=False) + "\n").encode()
-        )
+        text = json.dumps(record, indent=2, allow_nan=False) + "\n"
+        write_atomically(self.path / "result.json", text.encode())
         (self.path / "result.previous.json").unlink(missing_ok=True)

@@ -7,7 +7,6 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
 LEASE_SECONDS = 10.0  # a lease that is not renewed for this long has lapsed; all releases must agree on it
-RENEWALS = 10  # in that time
 NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524}  # 524: on a Cray
 
 
@@ -43,7 +42,7 @@ class Lock:
         lease = SoftFileLease(
             f"{self.path}.lease",
             lease_duration=LEASE_SECONDS,
-            heartbeat_interval=LEASE_SECONDS / RENEWALS,
+            heartbeat_interval=LEASE_SECONDS / 10,  # so that a few late renewals do no harm
             timeout=1.5 * LEASE_SECONDS,
         )
         lease.acquire()

@@ -4,32 +4,15 @@ import csv
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from sce_torch.config import yaml_text
 from sce_torch.config.schema import Config
-from sce_torch.errors import InputError, shown
+from sce_torch.config.trainer import logger_names
 from sce_torch.storage.directory import write_atomically
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
-
-LOGGERS = ("tensorboard", "csv")
-FLUSH_SECONDS = 2  # TensorBoard's own two minutes would hide a short run until it ends
-
-
-def logger_names(trainer: Mapping[str, Any]) -> set[str]:
-    """The loggers that a config's `trainer` section asks for."""
-    value = trainer.get("logger", True)
-    if value is True:
-        return {"tensorboard"}
-    names = list(value) if isinstance(value, list | tuple) else [value] if value else []
-    if not all(isinstance(name, str) and name.lower() in LOGGERS for name in names):
-        raise InputError(
-            f"trainer.logger must be tensorboard, csv, a list of them, or false, not {shown(value)}; "
-            "for another logger, fit sce_torch.SCEModule with a Trainer of your own."
-        )
-    return {name.lower() for name in names}
 
 
 class RunLog:
@@ -63,18 +46,20 @@ class RunLog:
 
     def board(self, curve: str = "") -> "SummaryWriter":
         """The run's writer, or a named curve's: TensorBoard overlays a tag only across folders."""
-        from torch.utils.tensorboard import SummaryWriter  # settings are checked before torch is imported
+        from torch.utils.tensorboard import SummaryWriter  # slow to import, and not always wanted
 
         if curve not in self._writers:
+            # TensorBoard's own two minutes between flushes would hide a short run until it ends.
             self._writers[curve] = SummaryWriter(
-                str(self.folder / curve), purge_step=self.first_step or None, flush_secs=FLUSH_SECONDS
+                str(self.folder / curve), purge_step=self.first_step or None, flush_secs=2
             )
         return self._writers[curve]
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         """One row, by tag. TensorBoard keeps float32, and the table every digit."""
-        for tag, value in values.items() if self.has_board else ():
-            self.board().add_scalar(tag, value, step)
+        if self.has_board:
+            for tag, value in values.items():
+                self.board().add_scalar(tag, value, step)
         if self._table:
             row = {"step": step} | {_column(tag): float(value) for tag, value in values.items()}
             with self._table.open("a", newline="") as file:

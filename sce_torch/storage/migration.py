@@ -5,9 +5,6 @@ from typing import Any
 
 from sce_torch.bounds.estimate import within
 
-V1_PLAN_WORTH = 0.25  # version 1 counted the configurations of a 3D plan that needed more for as good a cost
-STATE_DEFAULTS_2 = {"closing": None, "stalled": False, "attempts": 0}  # of keys that a file may lack
-
 
 def _add_estimate(values: dict[str, Any]) -> None:
     """The midpoint, which is the best value that version 1 gave."""
@@ -25,7 +22,9 @@ def _from_1(data: dict[str, Any]) -> None:
     if state:
         state.update(ladder={"rungs": [], "annealing": None}, bracket=None, minima=None)
         if data["density"]["kind"] not in ("line", "radial"):
-            state["sizes"]["plan"] = int(V1_PLAN_WORTH * state["sizes"]["plan"])
+            state["sizes"]["plan"] //= (
+                4  # version 1's plan in 3D needed more configurations for as good a cost
+            )
     if solution:
         solution["plan"]["limit"] = None
         _add_estimate(solution["bracket"])
@@ -39,18 +38,12 @@ def _from_2(data: dict[str, Any]) -> None:
         limit = solution["plan"]["limit"]
         solution["plan"]["limit"] = limit and dict(zip(("value", "error"), limit))
     if state := data.get("state"):
-        state = data["state"] = STATE_DEFAULTS_2 | state
+        state = {"closing": None, "stalled": False, "attempts": 0} | state  # a file may lack these
         state["minima"] = state["minima"] and dict(zip(("x", "slack", "weights", "offset"), state["minima"]))
-        x = [None, *state.pop("ladder")["rungs"]][-1]
-        state["flow"] = {
-            "x": x,
-            "plan": None,
-            "potential": None,
-            "work": 0.0,
-            "stalled": False,
-            "running": None,
-        }
-        state["turn"] = 0
+        rungs = state.pop("ladder")["rungs"]
+        flow = {"plan": None, "potential": None, "work": 0.0, "stalled": False, "running": None}
+        flow["x"] = rungs[-1] if len(rungs) else None
+        data["state"] = state | {"flow": flow, "turn": 0}
 
 
 def migrated(data: dict[str, Any]) -> dict[str, Any]:

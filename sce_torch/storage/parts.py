@@ -24,8 +24,6 @@ from sce_torch.potentials.base import Potential
 from sce_torch.solver.setup import Sizes
 from sce_torch.solver.state import Candidate, Findings, Flow, Solution, State
 
-PROBES = 16  # points at which v is stored, to tell whether a network is the one that was trained
-PROBE_TOLERANCE = 1e-6  # relative: room for a network that works in float32 inside
 OF_SOLUTION = "solution"  # stands for the configurations of the solution's plan, which are stored once
 
 # The keys whose values are stored as they are.
@@ -69,10 +67,9 @@ class Packer:
     def potential(self, potential: Potential) -> Data:
         weights = {name: value.cpu().numpy() for name, value in potential.state_dict().items()}
         data: Data = {"kind": potential.kind, "state_dict": weights}
-        if (
-            potential.kind == "custom"
-        ):  # weights of the right shapes also fit a network with other activations
-            points = np.random.default_rng(0).normal(size=(PROBES, self.problem.dim))
+        if potential.kind == "custom":
+            # Weights of the right shapes also fit a network with other activations, so v is stored too.
+            points = np.random.default_rng(0).normal(size=(16, self.problem.dim))
             data["probes"] = {"points": points, "values": _values(potential, points)}
         return data
 
@@ -85,18 +82,15 @@ class Packer:
 
     def _flow(self, flow: Flow) -> Data | None:
         now = flow.running
+        running = now and _packed(
+            now, potential=self.potential(now.potential), swarm=_packed(now.swarm), match=_packed(now.match)
+        )
         return _packed(
             flow,
             x=OF_SOLUTION if flow.x is not None and flow.x is self.shared else flow.x,
             plan=flow.plan and _packed(flow.plan, limit=_packed(flow.plan.limit)),
             potential=flow.potential and self.potential(flow.potential),
-            running=now
-            and _packed(
-                now,
-                potential=self.potential(now.potential),
-                swarm=_packed(now.swarm),
-                match=_packed(now.match),
-            ),
+            running=running,
         )
 
     def state(self, state: State) -> Data | None:
@@ -137,7 +131,8 @@ class Unpacker:
             raise ValueError("its potential is not finite")
         if probes := data.get("probes"):
             error = np.abs(_values(potential, probes["points"]) - probes["values"]).max()
-            if not error <= PROBE_TOLERANCE * np.abs(probes["values"]).max():
+            allowed = 1e-6 * np.abs(probes["values"]).max()  # room for a network that works in float32 inside
+            if not error <= allowed:
                 raise InputError(
                     "The network takes the run's weights, but gives other values with them than the one that "
                     "was trained; are its activations and its forward method the same?"
@@ -153,20 +148,20 @@ class Unpacker:
     def _flow(self, data: Data, shared: Array | None) -> Flow:
         x = shared if isinstance(data["x"], str) else data["x"]
         now = data["running"]
+        running = now and _unpacked(
+            Pass,
+            now,
+            potential=self.potential(now["potential"], of_user=False),
+            swarm=_unpacked(Swarm, now["swarm"]),
+            match=_unpacked(Match, now["match"]),
+        )
         return _unpacked(
             Flow,
             data,
             x=None if x is None else self._configurations(x),
             plan=self._plan(data["plan"], x),
             potential=data["potential"] and self.potential(data["potential"], of_user=False),
-            running=now
-            and _unpacked(
-                Pass,
-                now,
-                potential=self.potential(now["potential"], of_user=False),
-                swarm=_unpacked(Swarm, now["swarm"]),
-                match=_unpacked(Match, now["match"]),
-            ),
+            running=running,
         )
 
     def state(self, data: Data, shared: Array | None) -> State:

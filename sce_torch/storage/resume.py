@@ -1,4 +1,4 @@
-"""What may change when a run is resumed."""
+"""Taking up a checkpoint: what may change when its run is resumed, and its result."""
 
 import math
 from dataclasses import replace
@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 from torch import nn
 
-from sce_torch.config.schema import TOLERANCES, Config
+from sce_torch.config.loading import validate
+from sce_torch.config.schema import TOLERANCES, Config, Settings
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
+from sce_torch.result import Result, summarise
+from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import check_feasible
 from sce_torch.storage.checkpoint import Checkpoint, read_checkpoint
-
-DENSITY_POINTS = 512  # at which two densities are compared
-DENSITY_TOLERANCE = 2e-5  # on their mean relative difference: room for a file written with fewer digits
+from sce_torch.storage.directory import has_checkpoint
 
 
 def stored_checkpoint(out: str | Path | None, network: nn.Module | None = None) -> Checkpoint | None:
@@ -22,27 +23,31 @@ def stored_checkpoint(out: str | Path | None, network: nn.Module | None = None) 
     if out is None:
         raise InputError("--resume needs --out, the run to go on with.")
     folder = Path(out).expanduser()
-    return read_checkpoint(folder, network) if any(folder.glob("checkpoints/*.ckpt")) else None
+    return read_checkpoint(folder, network) if has_checkpoint(folder) else None
 
 
 def check_same_settings(stored: Checkpoint, config: Config, names: tuple[str, ...]) -> None:
     for name in names:
-        before, now = (c.model_dump(mode="json")[name] for c in (stored.config, config))
+        before = stored.config.model_dump(mode="json")[name]
+        now = config.model_dump(mode="json")[name]
         if before != now:
             raise InputError(
                 f"The run cannot be resumed with a different {name}: it has {before}, not {now}."
             )
 
 
-def check_same_density(stored: Checkpoint, density: Density) -> None:
-    """Compares values, so a file may be moved or spelt another way, but not changed."""
+def check_same_density(stored: Checkpoint, density: Density, tolerance: float = 2e-5) -> None:
+    """Compares values, so a file may be moved or spelt another way, but not changed.
+
+    `tolerance` is on their mean relative difference, and leaves room for a file written with fewer digits.
+    """
     old = stored.problem.density
     same = (old.dim, old.electrons) == (density.dim, density.electrons)
     if same:
-        points = stored.problem.outward(stored.problem.draw(DENSITY_POINTS, np.random.default_rng(0)))
+        points = stored.problem.outward(stored.problem.draw(512, np.random.default_rng(0)))
         before = old(points)
         now = density(points)
-        same = bool(np.mean(np.abs(before - now) / (before + now + 1e-300)) < DENSITY_TOLERANCE)
+        same = bool(np.mean(np.abs(before - now) / (before + now + 1e-300)) < tolerance)
     if not same:
         raise InputError(
             "The run cannot be resumed with a different density; start a new run with another --out."
@@ -62,9 +67,9 @@ def change_settings(stored: Checkpoint, config: Config, ranks: int, network: nn.
             stored.state.stalled = False
             stored.state.closing = None
             stored.state.flow = replace(stored.state.flow, stalled=False)
-    by_paper = {c.optimizer.kind == "nelder_mead" for c in (config, before)}
-    if len(by_paper) > 1 and stored.state is not None:
-        # Nelder-Mead scores by another bound
+    # Nelder-Mead scores by another bound than the others do.
+    scored_anew = (config.optimizer.kind == "nelder_mead") != (before.optimizer.kind == "nelder_mead")
+    if scored_anew and stored.state is not None:
         stored.state.best.score = -math.inf
         stored.state.bracket = None
     stored.config = config
@@ -74,3 +79,28 @@ def reopen(stored: Checkpoint) -> None:
     """A run that ended for want of budget has a new one; any other end stands."""
     if stored.solution is None or stored.record is None or stored.solution.status == "budget":
         stored.solution = stored.record = None
+
+
+def audited_again(checkpoint: Checkpoint, seed: int | None = None, seconds: float = 0.0) -> Result:
+    """The bounds of the checkpoint's potential, in one process and on nodes that no run has used.
+
+    `seconds` have been spent before. The checkpoint is not changed.
+    """
+    state = checkpoint.state
+    candidate = checkpoint.candidate
+    earlier = checkpoint.solution
+    assert state is not None
+    data = checkpoint.config.model_dump(exclude={"density", "scf", "adversary"}) | {"max_seconds": None}
+    settings = validate(data | ({} if seed is None else {"seed": seed}), Settings)
+    state = replace(state, best=candidate, current=candidate if earlier else state.current, seconds=seconds)
+    solver = Solver(checkpoint.problem, settings, state=state)
+    solution = solver.evaluate(earlier.status if earlier else "budget")
+    return Result(solution, summarise(solution, checkpoint.hartree_energy))
+
+
+def result_of(checkpoint: Checkpoint) -> Result:
+    """The stored result of a run that has ended; else the bounds are computed now."""
+    if checkpoint.solution is not None and checkpoint.record is not None:
+        return Result(checkpoint.solution, checkpoint.record)
+    assert checkpoint.state is not None
+    return audited_again(checkpoint, seconds=checkpoint.state.seconds)

@@ -14,7 +14,7 @@ from sce_torch.config.densities import PyscfConfig
 from sce_torch.dft.zero_point import w_inf_prime, w_inf_prime_error
 from sce_torch.errors import InputError
 from sce_torch.storage.checkpoint import read_checkpoint
-from sce_torch.storage.results import result_of
+from sce_torch.storage.resume import result_of
 from sce_torch.views.plots import save
 
 Row = dict[str, Any]

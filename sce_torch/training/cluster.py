@@ -11,9 +11,6 @@ from lightning.pytorch.strategies import DDPStrategy
 from sce_torch import slurm
 from sce_torch.errors import InputError
 
-SILENCE = timedelta(minutes=10)  # a rank that does not answer for this long is lost
-STEP_PORTS = 1000  # steps of one job that may run side by side, each on a port of its own
-
 
 class SharedNodes(DDPStrategy):
     """DDP's launcher and process group. The solver sums across ranks itself, so the module is not wrapped."""
@@ -48,7 +45,7 @@ class JobStep(SLURMEnvironment):
     @property
     def main_port(self) -> int:
         if "MASTER_PORT" not in os.environ:
-            step = int(os.environ.get("SLURM_STEP_ID", 0)) % STEP_PORTS
+            step = int(os.environ.get("SLURM_STEP_ID", 0)) % 1000  # steps side by side get ports of their own
             os.environ["MASTER_PORT"] = str(super().main_port + step)
         return int(os.environ["MASTER_PORT"])
 
@@ -104,7 +101,8 @@ def placement(devices: Any, nodes: Any) -> dict[str, Any]:
     several = _count(options["devices"]) != 1 or options["num_nodes"] != 1
     if not several:  # or Lightning would look for a cluster, and may start MPI to ask it
         options.setdefault("plugins", LightningEnvironment())
-    return options | {"strategy": SharedNodes(timeout=SILENCE) if several else "auto"}
+    silence = timedelta(minutes=10)  # a rank that does not answer for this long is lost
+    return options | {"strategy": SharedNodes(timeout=silence) if several else "auto"}
 
 
 def check_reachable(strategy: Any) -> None:

@@ -3,38 +3,67 @@
 import math
 import time
 from collections.abc import Mapping
+from typing import Any
 
-from sce_torch.storage.checkpoint import Checkpoint
+import numpy as np
+from matplotlib.figure import Figure
+
+from sce_torch.ascent.base import Step
+from sce_torch.bounds.audit import Audit
+from sce_torch.geometry.base import Problem
+from sce_torch.interactions.numerics import pair_energy
+from sce_torch.potentials.base import Potential
+from sce_torch.solver.loop import Check
 from sce_torch.storage.logs import RunLog
-from sce_torch.training.callbacks import Observer
-from sce_torch.training.epochs import Epochs
-from sce_torch.training.figures import potential_figure, slack_figure
+from sce_torch.training.fit import Fit
+from sce_torch.training.observers import Observer
 
-PICTURE_SECONDS = 15.0  # between pictures, which take a while to draw
-SMALLEST_GAP = 1e-16  # stands for a gap that noise has made zero or negative, on the logarithmic chart
+CARD = (5.5, 3.6)  # inches: about one of TensorBoard's cards
 # These sort first, so TensorBoard opens on them. On one chart, the first steps would dwarf the bracket.
 BRACKET = "V_ee/bracket"
 UNAUDITED = "V_ee/unaudited_value"
 FLOWING = "V_ee/while_flowing"
 BOUNDS = ("lower", "upper", "gap", "g", "lower_paper", "estimate")
-TAGS = (
-    *(f"bounds/{name}" for name in (*BOUNDS, "log10_gap")),
-    *(
-        f"training/{name}"
-        for name in (
-            "unaudited_value",
-            "restarts_found_lower",
-            "check_restarts_found_lower",
-            "flow_cost",
-        )
-    ),
-)
+TRAINING = ("unaudited_value", "restarts_found_lower", "check_restarts_found_lower", "flow_cost")
+TAGS = (*(f"bounds/{name}" for name in (*BOUNDS, "log10_gap")), *(f"training/{name}" for name in TRAINING))
+
+
+def _potential_figure(problem: Problem, potential: Potential) -> Figure:
+    """v beside its tail, along the geometry's section."""
+    section = problem.section(1e-4)  # all but this share of the density at each end
+    t, points = section.line(600)
+    v = potential(problem.tensor(problem.inward(points))).cpu().numpy() / problem.hartree
+    distance = np.abs(problem.from_centroid(points)) + 1e-12
+    tail = (problem.electrons - 1) * pair_energy(problem.bare_interaction, distance)
+    figure = Figure(CARD)
+    axes = figure.add_axes((0.14, 0.15, 0.82, 0.8))
+    axes.plot(t, v, label="v")
+    axes.plot(t, tail, "--", label="(N - 1) w(|r|)")
+    axes.set(
+        xlabel=section.label, ylabel="hartree", ylim=(0, 1.2 * v.max() + 1e-9)
+    )  # cuts off the tail's pole
+    axes.legend()
+    return figure
+
+
+def _slack_figure(problem: Problem, found: Audit) -> Figure:
+    """The slack at the audit's nodes. It is flat for the best potential."""
+    nodes = found.x[:, 0]
+    inside = found.weights > 0
+    place = problem.from_centroid(problem.outward(nodes[inside]))
+    excess = (found.slack - found.g)[inside] / problem.hartree
+    floor = 1e-3 * np.median(excess) + 1e-16  # the least slack is g itself, and the axis is logarithmic
+    figure = Figure(CARD)
+    axes = figure.add_axes((0.16, 0.15, 0.8, 0.8))
+    axes.semilogy(place, np.maximum(excess, floor), ".", markersize=2)
+    axes.set(xlabel="distance from the centroid (bohr)", ylabel="s(r) - g (hartree)")
+    return figure
 
 
 def _tagged(values: Mapping[str, float]) -> dict[str, float]:
     """TensorBoard keeps float32, so the gap has scalars of its own."""
     tagged = {f"bounds/{name}": values[name] for name in BOUNDS}
-    return tagged | {"bounds/log10_gap": math.log10(max(values["gap"], SMALLEST_GAP))}
+    return tagged | {"bounds/log10_gap": math.log10(max(values["gap"], 1e-16))}  # noise may make it 0 or less
 
 
 class Curves(Observer):
@@ -42,21 +71,21 @@ class Curves(Observer):
 
     TensorBoard smooths a curve and hides the outer 5% of a chart's points, which leaves little of one
     point a cycle. So there, each cycle's bracket is drawn across all the steps of that cycle.
+    Pictures take a while to draw, so they are at least `picture_seconds` apart.
     """
 
-    def __init__(self, log: RunLog, every: int) -> None:
+    def __init__(self, log: RunLog, every: int, picture_seconds: float = 15.0) -> None:
         self.run_log = log
         self.every = every
-        self.drawn = -math.inf
+        self.picture_seconds = picture_seconds
+        self.next_picture = -math.inf
         self.waiting: list[tuple[int, float]] = []  # this cycle's steps, with their wall times
 
-    def stepped(self, epochs: Epochs) -> None:
-        step = epochs.last_step
-        count = epochs.solver.state.steps
-        assert step is not None
+    def stepped(self, fit: Fit, step: Step) -> None:
+        count = fit.solver.state.steps
         if not self.every or count % self.every:
             return
-        value = step.value / epochs.solver.problem.hartree
+        value = step.value / fit.solver.problem.hartree
         if step.found_lower is None:
             self.run_log.scalars({"training/flow_cost": value}, count)
         else:
@@ -78,22 +107,19 @@ class Curves(Observer):
                     self.run_log.board(name).add_scalar(BRACKET, values[name], *point)
         self.run_log.scalars({**_tagged(values), **more}, step)
 
-    def checked(self, epochs: Epochs, checkpoint: Checkpoint) -> None:
-        check = epochs.last_check
-        problem = epochs.solver.problem
-        state = epochs.solver.state
-        assert check is not None
+    def checked(self, fit: Fit, check: Check) -> None:
+        problem = fit.solver.problem
+        state = fit.solver.state
         if check.audit is None:  # the flow has paused, or proposes no potential
-            return self._bounds(epochs.check_energies(), state.steps, {})
+            return self._bounds(fit.check_energies(), state.steps, {})
         found = {"training/check_restarts_found_lower": check.audit.found_lower}
-        self._bounds(epochs.check_energies(), state.steps, found)
-        if self.run_log.has_board and (state.closing or time.monotonic() > self.drawn + PICTURE_SECONDS):
-            potential = potential_figure(problem, check.candidate.potential)
-            for name, figure in ("potential", potential), ("slack", slack_figure(problem, check)):
+        self._bounds(fit.check_energies(), state.steps, found)
+        if self.run_log.has_board and (state.closing or time.monotonic() > self.next_picture):
+            potential = _potential_figure(problem, check.candidate.potential)
+            for name, figure in ("potential", potential), ("slack", _slack_figure(problem, check.audit)):
                 self.run_log.board().add_figure(f"pictures/{name}", figure, state.steps, close=False)
-            self.drawn = time.monotonic()
+            self.next_picture = time.monotonic() + self.picture_seconds
 
-    def concluded(self, checkpoint: Checkpoint) -> None:
-        assert checkpoint.record is not None and checkpoint.state is not None
+    def concluded(self, fit: Fit, record: dict[str, Any]) -> None:
         self.waiting = []  # steps that no check has followed
-        self._bounds(checkpoint.record, checkpoint.state.steps + 1, {})
+        self._bounds(record, fit.solver.state.steps + 1, {})

@@ -1,11 +1,9 @@
 """The Lightning module that maximises the dual."""
 
 import itertools
-import math
 import os
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -14,58 +12,24 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
-from torch import Tensor, nn
+from torch import Tensor
 
 from sce_torch import slurm
-from sce_torch.arrays import as_array
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError, shown
 from sce_torch.interactions import Interaction
-from sce_torch.potentials import restore_potential
 from sce_torch.potentials.base import Potential
-from sce_torch.ranks import Ranks
-from sce_torch.result import Result, summarise
-from sce_torch.solver.loop import Solver
+from sce_torch.result import Result, potential_at
 from sce_torch.solver.state import Candidate
 from sce_torch.storage.archive import open_archive, read_archive
-from sce_torch.storage.checkpoint import FORMAT, Checkpoint, decode, encode, pack
-from sce_torch.storage.results import result_of
-from sce_torch.storage.resume import reopen
-from sce_torch.training.epochs import Epochs, StepCounter
-from sce_torch.training.refusals import check_trainer
+from sce_torch.storage.checkpoint import FORMAT, Checkpoint, pack
+from sce_torch.storage.resume import result_of
+from sce_torch.training.arguments import Start, new_start, resumed, stored_start
+from sce_torch.training.fit import Fit, StepCounter, check_trainer
 from sce_torch.training.signals import Signals
-from sce_torch.training.start import Start, new_start, resumed, stored_start
+from sce_torch.training.weights import in_stored_form, same_weights, snapshot, take_shapes
 
-METRICS = ("lower", "upper", "gap")
 _JOB = "slurm_job"  # the entry of Lightning's checkpoint that says which job wrote it
-
-
-def _same_weights(one: nn.Module, other: nn.Module) -> bool:
-    first = one.state_dict()
-    second = other.state_dict()
-    return first.keys() == second.keys() and all(
-        torch.equal(v.cpu(), second[k].cpu()) for k, v in first.items()
-    )
-
-
-def _take_shapes(module: "SCEModule", weights: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Before `load_state_dict`: in training the potential grows, and may gain a spline."""
-    own = f"{prefix}_potential."
-    stored = {name.removeprefix(own): value for name, value in weights.items() if name.startswith(own)}
-    if stored and "spline" in stored | module._potential.state_dict():
-        copies = {
-            name: value.detach().to(module.device, torch.float64, copy=True) for name, value in stored.items()
-        }
-        module._potential = restore_potential("neural", copies).requires_grad_(True)
-    for name, tensor in itertools.chain(module.named_parameters(), module.named_buffers()):
-        new = weights.get(prefix + name)
-        if (
-            name.replace(".inner.", ".").count(".") == 1
-            and isinstance(new, Tensor)
-            and new.shape != tensor.shape
-        ):
-            tensor.data = tensor.new_empty(new.shape)
-            tensor.grad = None
 
 
 class SCEModule(pl.LightningModule):
@@ -97,18 +61,19 @@ class SCEModule(pl.LightningModule):
         self._start = start._replace(checkpoint=None)
         self._audit: tuple[Potential, Result] | None = None
         self._logged = False  # this epoch's bracket
-        self._first = start.checkpoint if start.checkpoint and not start.checkpoint.state else None
+        self._unstarted: Checkpoint | None = None  # of a new run, whose first potential waits for the fit
         if start.checkpoint and start.checkpoint.state:
             self._adopt(start.checkpoint)
             self.save_hyperparameters(
                 start.checkpoint.config.model_dump(mode="json", exclude={"density", "scf", "trainer"})
             )
-        self._register_load_state_dict_pre_hook(_take_shapes, with_module=True)
+        else:
+            self._unstarted = start.checkpoint
 
     # What the module holds
 
-    def _adopt(self, checkpoint: Checkpoint, candidate: Candidate | None = None) -> None:
-        self._hold(candidate or checkpoint.candidate)
+    def _adopt(self, checkpoint: Checkpoint) -> None:
+        self._hold(checkpoint.candidate)
         self._checkpoint = checkpoint
         checkpoint.held = None
 
@@ -118,20 +83,12 @@ class SCEModule(pl.LightningModule):
         self._potential = candidate.potential.copy().to(self.device).requires_grad_(True)
 
     def _snapshot(self) -> Checkpoint:
-        """The checkpoint of the weights as they are. If the user has changed them, training starts there."""
-        checkpoint = self._checkpoint
-        held = self._held
-        state = self._checkpoint.state
-        assert state is not None
-        if _same_weights(self._potential, held.potential):
-            return replace(checkpoint, held=None if checkpoint.solution else held)
-        potential = self._potential.copy().to(checkpoint.problem.device, torch.float64).requires_grad_(False)
-        held = Candidate(potential, held.pool, -math.inf)
-        state = replace(
-            state, current=held, best=held, widths=[], closing=None, bracket=None, minima=None, stalled=False
-        )
-        state.flow = replace(state.flow, potential=None, stalled=False)
-        return replace(checkpoint, state=state, solution=None, record=None)
+        return snapshot(self._checkpoint, self._held, self._potential)
+
+    def _load_from_state_dict(self, weights: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self._potential = in_stored_form(self._potential, weights, f"{prefix}_potential.")
+        take_shapes(self, weights, prefix)
+        super()._load_from_state_dict(weights, prefix, *rest)
 
     def forward(self, points: Any) -> Tensor:
         """The potential v, as `Result.potential` gives it.
@@ -145,15 +102,7 @@ class SCEModule(pl.LightningModule):
         Raises:
             InputError: If the last axis is not the density's dimension.
         """
-        problem = self._checkpoint.problem
-        head = self._potential.head
-        x = points if isinstance(points, Tensor) else torch.from_numpy(as_array(points, "points"))
-        if x.shape[-1:] != (problem.dim,):
-            raise InputError(
-                f"Points must have the shape (..., {problem.dim}) for this density, not {tuple(x.shape)}."
-            )
-        inner = (x.to(head) - head.new_tensor(problem.origin)) / problem.length
-        return self._potential(inner.reshape(-1, problem.dim)).view(x.shape[:-1]) / problem.hartree
+        return potential_at(self._checkpoint.problem, self._potential, points)
 
     @property
     def result(self) -> Result:
@@ -170,7 +119,7 @@ class SCEModule(pl.LightningModule):
             if checkpoint.record is not None:
                 return result_of(checkpoint)
             potential = checkpoint.candidate.potential
-            if self._audit is None or not _same_weights(self._audit[0], potential):
+            if self._audit is None or not same_weights(self._audit[0], potential):
                 self._audit = potential, result_of(checkpoint)
             return self._audit[1]
 
@@ -213,8 +162,8 @@ class SCEModule(pl.LightningModule):
         if not isinstance(map_location, str | torch.device | None):
             raise InputError(f"map_location must be a device, not {shown(map_location)}.")
         if hasattr(checkpoint_path, "read"):
-            content = open_archive(checkpoint_path.read(), "The stream")
             name = "The stream"
+            content = open_archive(checkpoint_path.read(), name)
         else:
             content, name = read_archive(checkpoint_path)
         module = cls(stored_start(content, name, settings))  # type: ignore[arg-type]
@@ -265,29 +214,10 @@ class SCEModule(pl.LightningModule):
 
     def on_fit_start(self) -> None:
         """Start a solver from rank 0's state."""
-        trainer = self.trainer
-        network = self._start.network
-        checkpoint = (self._first or self._snapshot()) if trainer.is_global_zero else None
-        if trainer.world_size > 1:
-            content = trainer.strategy.broadcast(encode(checkpoint) if checkpoint else b"")
-            checkpoint = decode(content, "The checkpoint from rank 0", network)
-        assert checkpoint is not None
-        state = checkpoint.state
-        held = checkpoint.candidate if state else None
-        reopen(checkpoint)
-        checkpoint.problem.device = device = trainer.strategy.root_device
-        for candidate in (held, state.current, state.best) if held and state else ():
-            candidate.potential.to(device)
-        for potential in state.flow.potentials if state else ():
-            potential.to(device)
-        ranks = Ranks(trainer.global_rank, trainer.world_size, device)
-        solver = Solver(
-            checkpoint.problem, checkpoint.config, ranks, state, started=self._start.started, network=network
-        )
-        checkpoint.state, solver.solution = solver.state, checkpoint.solution
-        self._adopt(checkpoint, held)
-        self._epochs = Epochs(solver)
-        self._first = None
+        checkpoint = (self._unstarted or self._snapshot()) if self.trainer.is_global_zero else None
+        self._fit = Fit(self.trainer, self._start._replace(checkpoint=checkpoint))
+        self._adopt(self._fit.checkpoint)
+        self._unstarted = None
         self._logged = False
 
     def on_train_start(self) -> None:
@@ -304,8 +234,8 @@ class SCEModule(pl.LightningModule):
     def training_step(self, batch: Any, batch_idx: int = 0) -> None:
         """One step. It logs `unaudited_value` or `flow_cost` (hartree), which are no bounds."""
         optimizer: Any = self.optimizers()
-        optimizer.step(closure=self._epochs.step)
-        if step := self._epochs.last_step:
+        optimizer.step(closure=self._fit.step)
+        if step := self._fit.last_step:
             value = self._scalar(step.value / self._checkpoint.problem.hartree)
             flowing = step.found_lower is None
             self.log("flow_cost" if flowing else "unaudited_value", value, prog_bar=True, batch_size=1)
@@ -314,14 +244,14 @@ class SCEModule(pl.LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         """Audit after an epoch's last step, so that every callback finds the metrics at the epoch's end."""
-        if self._epochs.cycle_done or self.trainer.fit_loop.epoch_loop.done:
-            self._end_cycle()
+        if self._fit.turn_done or self.trainer.fit_loop.epoch_loop.done:
+            self._end_turn()
 
     def on_train_epoch_end(self) -> None:
         """Log a bracket even for an epoch that was cut short."""
         if not self._logged:
-            self._end_cycle()
-        if not self._logged:  # the cycle failed, or was a final audit that sent the solver back to training
+            self._end_turn()
+        if not self._logged:  # the turn failed, or was a final audit that sent the solver back to training
             self._log_bracket(self.result.to_dict())
         self._logged = False
 
@@ -335,27 +265,16 @@ class SCEModule(pl.LightningModule):
             ):
                 self.trainer.save_checkpoint(callback.last_model_path, callback.save_weights_only)
 
-    def _end_cycle(self) -> None:
-        epochs = self._epochs
-        epochs.end_cycle()
-        if epochs.solver.solution is not None:
-            self._log_bracket(self._conclude().record or {})
+    def _end_turn(self) -> None:
+        fit = self._fit
+        fit.end_turn()
+        if fit.solver.solution is not None:
+            self._log_bracket(fit.conclude())
+            self._hold(fit.checkpoint.candidate)
             self.trainer.should_stop = True
-        elif epochs.last_check is not None:
-            self._hold(epochs.last_check.candidate)
-            self._log_bracket(epochs.check_energies())
-
-    def _conclude(self) -> Checkpoint:
-        """The finished checkpoint. After a limit of the trainer's, the final bounds are still due."""
-        checkpoint = self._checkpoint
-        solver = self._epochs.solver
-        if solver.solution is None:
-            solver.stop()
-        if checkpoint.solution is None:
-            checkpoint.solution = solver.run()
-            checkpoint.record = summarise(checkpoint.solution, checkpoint.hartree_energy)
-            self._hold(checkpoint.candidate)
-        return checkpoint
+        elif fit.last_check is not None:
+            self._hold(fit.last_check.candidate)
+            self._log_bracket(fit.check_energies())
 
     def _scalar(self, value: float) -> Tensor:
         return torch.tensor(value, dtype=torch.float64, device=self.device)  # Lightning would make it float32
@@ -363,6 +282,6 @@ class SCEModule(pl.LightningModule):
     def _log_bracket(self, values: dict[str, Any]) -> None:
         # All ranks have the same values: these two flags skip the exchange, and the advice to make one.
         shared: dict[str, Any] = {"sync_dist": True, "rank_zero_only": True}
-        metrics = {name: self._scalar(values[name]) for name in METRICS}
+        metrics = {name: self._scalar(values[name]) for name in ("lower", "upper", "gap")}
         self.log_dict(metrics, prog_bar=True, on_step=False, on_epoch=True, batch_size=1, **shared)
         self._logged = True

@@ -1,10 +1,12 @@
 """A training run from start to end: new or resumed, with or without a directory."""
 
+import sys
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from lightning.pytorch.utilities.model_summary import summarize
 from torch import nn
 
 from sce_torch import slurm
@@ -14,16 +16,68 @@ from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
 from sce_torch.solver.setup import first_problem
 from sce_torch.storage.checkpoint import Checkpoint
-from sce_torch.storage.directory import RunDirectory, check_free
-from sce_torch.storage.requeue import destination
+from sce_torch.storage.directory import RunDirectory, destination
+from sce_torch.storage.logs import RunLog
 from sce_torch.storage.resume import change_settings, check_same_density, reopen, stored_checkpoint
-from sce_torch.training.start import Start
+from sce_torch.training.arguments import Start
+from sce_torch.training.curves import TAGS, Curves
+from sce_torch.training.module import SCEModule
+from sce_torch.training.observers import Checkpoints, Observer, Progress
 from sce_torch.training.trainer import Session
 
 
-class Outcome(NamedTuple):
+class Trained(NamedTuple):
     checkpoint: Checkpoint  # finished
     directory: Path | None  # None on all ranks but the first
+
+
+class _Observed(SCEModule):
+    """The module of a run, which tells its observers what the fit does."""
+
+    def __init__(self, start: Start, observers: list[Observer], summary: bool) -> None:
+        super().__init__(start)  # type: ignore[arg-type]
+        self.observers = observers
+        self.summary = summary
+
+    def on_train_start(self) -> None:
+        if self.summary:
+            print(summarize(self), file=sys.stderr)
+        for observer in self.observers:
+            observer.begin(self._fit)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if step := self._fit.last_step:
+            for observer in self.observers:
+                observer.stepped(self._fit, step)
+        super().on_train_batch_end(outputs, batch, batch_idx)
+
+    def on_train_epoch_end(self) -> None:
+        if (check := self._fit.last_check) and self._fit.checkpoint.solution is None:
+            for observer in self.observers:
+                observer.checked(self._fit, check)
+        super().on_train_epoch_end()
+
+    def conclude(self) -> Checkpoint:
+        record = self._fit.conclude()
+        for observer in self.observers:
+            observer.concluded(self._fit, record)
+        return self._fit.checkpoint
+
+
+def _fitted(session: Session, start: Start, directory: RunDirectory | None) -> Checkpoint:
+    options = session.own
+    observers: list[Observer] = [Progress()] if session.leads and options["enable_progress_bar"] else []
+    with ExitStack() as stack:
+        if directory is not None and start.checkpoint is not None:
+            state = start.checkpoint.state
+            log = RunLog(directory.path, start.checkpoint.config, TAGS, state.steps + 1 if state else 0)
+            observers += [
+                Checkpoints(directory),
+                Curves(stack.enter_context(log), options["log_every_n_steps"]),
+            ]
+        module = _Observed(start, observers, session.leads and options["enable_model_summary"])
+        session.fit(module)
+        return module.conclude()
 
 
 def _resumed(
@@ -51,7 +105,7 @@ def train(
     name: str | None,
     started: float,
     network: nn.Module | None = None,
-) -> Outcome:
+) -> Trained:
     """Without `out`, a directory is made under runs/ if there is a `name` for it."""
     session = Session(config.trainer)
     has_files = bool(out or name)
@@ -59,7 +113,7 @@ def train(
     if not has_files and not isinstance(config.trainer.get("logger") or False, bool):
         raise InputError("trainer.logger needs out, the directory to write to.")
 
-    def lead() -> Outcome:
+    def lead() -> Trained:
         if stored := stored_checkpoint(out, network) if resume else None:
             checkpoint = _resumed(stored, config, density, ranks, network)
         else:
@@ -69,15 +123,15 @@ def train(
                 directory.write_config(checkpoint.config)
             if checkpoint.record is None or session.several:  # other ranks wait for the fit
                 began = started + (directory.waited if directory else 0.0)
-                checkpoint = session.fit(Start(checkpoint, network, began), directory)
+                checkpoint = _fitted(session, Start(checkpoint, network, began), directory)
             elif directory is not None:
                 directory.write_result(checkpoint.record)  # the run had ended already
-            return Outcome(checkpoint, directory.path if directory else None)
+            return Trained(checkpoint, directory.path if directory else None)
 
     with slurm.requeue_on_signal(session.leads and slurm.task_index() == 0) if has_files else nullcontext():
         if not session.leads:
-            return session.launch(lambda: Outcome(session.fit(Start(None, network, started), None), None))
+            return session.launch(
+                lambda: Trained(_fitted(session, Start(None, network, started), None), None)
+            )
         out, resume = destination(config, out, resume, name)
-        if out is not None:
-            check_free(Path(out).expanduser(), resume)
         return session.launch(lead)

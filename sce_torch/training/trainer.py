@@ -6,27 +6,20 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import lightning.pytorch as pl
 import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from sce_torch.errors import InputError
-from sce_torch.storage.checkpoint import Checkpoint
-from sce_torch.storage.directory import RunDirectory
-from sce_torch.storage.logs import RunLog
-from sce_torch.training.callbacks import Checkpoints, Observer, Progress, Summary
+from sce_torch.config.trainer import OWN, PASSED_ON, check_options
+from sce_torch.errors import InputError, log_levels
 from sce_torch.training.cluster import check_reachable, placement
-from sce_torch.training.curves import TAGS, Curves
-from sce_torch.training.module import SCEModule
-from sce_torch.training.options import OWN, PASSED_ON, check_options
-from sce_torch.training.start import Start
 
 T = TypeVar("T")
 DEFAULTS: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "max_epochs": -1}
-# The run's own callbacks do these jobs.
+# The run's own observers do these jobs.
 TURNED_OFF = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
 LOG_LEVELS = {
     "lightning.pytorch": logging.ERROR,
@@ -42,35 +35,16 @@ def _quiet(several: bool) -> Iterator[None]:
 
     With several ranks its environment variables stay, so that a script's next fit finds them again.
     """
-    levels = {name: logging.getLogger(name).level for name in LOG_LEVELS}
     threads = torch.get_num_threads()
     environment = dict(os.environ)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), log_levels(LOG_LEVELS):
         warnings.filterwarnings("ignore", module="lightning")
-        for name, level in LOG_LEVELS.items():
-            logging.getLogger(name).setLevel(level)
         try:
             yield
         finally:
-            for name, level in levels.items():
-                logging.getLogger(name).setLevel(level)
             torch.set_num_threads(threads)
             for name in () if several else set(os.environ) - set(environment):
                 del os.environ[name]
-
-
-@contextmanager
-def _plain_interrupt() -> Iterator[None]:
-    """Lightning turns Ctrl-C into an exit with status 1, and may leave the signal ignored."""
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        yield
-    except SystemExit as error:
-        if not isinstance(error.__context__, KeyboardInterrupt):
-            raise
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, handler)
-        raise error.__context__ from None
 
 
 class Session:
@@ -114,25 +88,14 @@ class Session:
                     launcher.procs.pop().kill()
                 raise
 
-    def _observers(self, start: Start, directory: RunDirectory | None, stack: ExitStack) -> list[Observer]:
-        shown = {Summary: "enable_model_summary", Progress: "enable_progress_bar"}
-        observers: list[Observer] = [kind() for kind, key in shown.items() if self.own[key] and self.leads]
-        if directory is not None and start.checkpoint is not None:
-            state = start.checkpoint.state
-            log = RunLog(directory.path, start.checkpoint.config, TAGS, state.steps + 1 if state else 0)
-            observers += [
-                Checkpoints(directory),
-                Curves(stack.enter_context(log), self.own["log_every_n_steps"]),
-            ]
-        return observers
-
-    def fit(self, start: Start, directory: RunDirectory | None) -> Checkpoint:
-        with ExitStack() as stack, _plain_interrupt():
-            observers = self._observers(start, directory, stack)
-            self.trainer.callbacks.extend(observers)  # type: ignore[attr-defined]
-            module = SCEModule(start)  # type: ignore[arg-type]
+    def fit(self, module: pl.LightningModule) -> None:
+        """Ctrl-C stays a `KeyboardInterrupt`. Lightning exits with status 1, and may leave it ignored."""
+        handler = signal.getsignal(signal.SIGINT)
+        try:
             self.trainer.fit(module)
-            finished = module._conclude()
-            for observer in observers:
-                observer.concluded(finished)
-        return finished
+        except SystemExit as error:
+            if not isinstance(error.__context__, KeyboardInterrupt):
+                raise
+            if handler is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, handler)
+            raise error.__context__ from None

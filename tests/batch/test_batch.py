@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sce_torch.batch.table import row_of, write_table
 from support import COMMAND, wait_for
 
 from sce_torch.batch.process import Outcome
-from sce_torch.batch.table import row_of, write_table
 
 QUICK = "potential.kind=gaussian", "max_cycles=0", "nodes=32", "trainer.logger=false"
 

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -14,7 +15,7 @@ import pytest
 from support import COMMAND, ROOT, wait_for
 from test_batch import QUICK, rows, write_atom
 
-from sce_torch.batch import cluster
+from sce_torch.batch import workers
 
 MANUAL = ROOT / "docs" / "batch.md"
 LOCAL = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -23,7 +24,7 @@ WITHOUT_US = "import sys; sys.modules['sce_torch'] = None; from dask.__main__ im
 
 @pytest.mark.parametrize("text", [None, "", "not JSON", "[1]", '{"address": 5}', "{}", "\udcff"])
 def test_a_bad_scheduler_file_is_refused(cli, monkeypatch, text):
-    monkeypatch.setattr(cluster, "WRITE_SECONDS", 0)
+    monkeypatch.setattr("time.sleep", lambda _: None)
     if text is not None:
         Path("dask.json").write_bytes(text.encode(errors="surrogateescape"))
     status, _, err = cli("batch", "be", "--out", "out", "--scheduler", "dask.json")
@@ -65,7 +66,7 @@ def test_a_lost_scheduler_is_reported_in_the_rows(cli, start, number, jobs):
     scheduler.send_signal(number)
     err = batch.communicate(timeout=600)[1]
     assert batch.returncode == 1 and "scheduler was lost" in err and "Traceback" not in err, err
-    assert [row["error"] for row in rows()] == [cluster.LOST] * 2
+    assert [row["error"] for row in rows()] == [workers.LOST] * 2
 
 
 @pytest.mark.slow
@@ -109,7 +110,7 @@ def test_the_manual_s_recipe_admits_only_its_owner(cli, start, monkeypatch, tmp_
     assert not (file.parent.stat().st_mode | file.with_name("key.pem").stat().st_mode) & 0o077
     sockets = [one for child in psutil.Process(job.pid).children() for one in child.net_connections()]
     assert {one.laddr.ip for one in sockets} == {"127.0.0.1"}
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 2)
+    monkeypatch.setattr(workers, "cluster_at", partial(workers.cluster_at, timeout=2))
     for place in file, address.replace("tls:", "tcp:"):
         status, _, err = cli("batch", "be", "--out", "stranger", "--scheduler", place)
         assert status == 2 and "No Dask scheduler answers" in err and not Path("stranger").exists()

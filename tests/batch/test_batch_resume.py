@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -12,10 +13,9 @@ from support import COMMAND, wait_for
 from test_batch import QUICK, rows, write_atom
 
 from sce_torch.batch import process, tasks
-from sce_torch.batch.job import Job
+from sce_torch.batch.job import Job, by_key
 from sce_torch.batch.plan import make_plan
-from sce_torch.batch.process import Outcome
-from sce_torch.batch.settings import by_key
+from sce_torch.batch.process import Report
 from sce_torch.cli import main
 from sce_torch.storage.locks import Lock
 
@@ -128,14 +128,26 @@ def test_a_new_kind_leaves_out_the_keys_of_the_old(cli):
 def test_warnings_outlast_a_kill_and_a_resume(batch, monkeypatch):
     """The process that goes on does not build the density, so it says nothing."""
     Path("out/.batch/he.log").write_text("warning: An excited solution.\n")
-    monkeypatch.setattr(tasks, "run_child", lambda *_: Outcome({}, []))
+    monkeypatch.setattr(tasks, "run_child", lambda *_: Report({}, []))
     for words in [], ["max_seconds=99"], []:
         assert batch(*RESUME, *words)[0] == 0
         assert "2.001" in rows()[0]["warnings"] and rows()[0]["warnings"].endswith("An excited solution.")
 
 
+def test_a_dask_cluster_gives_records_and_errors(batch):
+    """The worker takes up a run whose table has new bytes but the same density."""
+    from distributed import LocalCluster
+
+    first = rows()[0]
+    Path("he.txt").write_text("# a comment\n" + Path("he.txt").read_text())
+    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+        status = batch(*RESUME, "he.yaml", "gone.txt", "--scheduler", cluster.scheduler_address)[0]
+    assert status == 2 and rows()[0] == first and "no file" in rows()[1]["error"]
+    assert float(first["upper"]) == pytest.approx(0.3391805, rel=1e-5)
+
+
 def test_the_wait_for_a_run_s_lock_ends(batch, monkeypatch):
-    monkeypatch.setattr(tasks, "SILENT_SECONDS", 0.0)
+    monkeypatch.setattr(tasks, "Patience", partial(tasks.Patience, silent=0.0))
     lock = Lock(Path("out/.batch/he.lock"))
     assert lock.acquire()
     status = batch(*RESUME, "max_seconds=99")[0]
@@ -171,7 +183,7 @@ def test_a_run_ends_with_its_batch(cli):
         wait_for(Path("out/be/checkpoints/last.ckpt").exists, parent)
         parent.kill()
     lock = Lock(Path("out/be/checkpoints/.lock"))
-    assert tasks._take(lock, Job("be", True, [], os.path.abspath("out"), "be", "."), 0)
+    assert tasks.Patience().take(lock, Job("be", True, [], os.path.abspath("out"), "be", "."), 0)
     lock.release()
 
 

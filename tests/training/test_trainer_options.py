@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import sce_torch
 from sce_torch import InputError
-from sce_torch.training.options import FIXED, OWN, PASSED_ON, check_options
+from sce_torch.config.trainer import FIXED, OWN, PASSED_ON, check_options
 
 SMALL = ["density.kind=exponential", "density.rate=2", "potential={kind: grid, knots: 12}", "nodes=32"]
 SMALL += ["optimizer.kind=envelope", "optimizer.steps=2", "tolerance=1e-7", "--out", "run"]
@@ -68,12 +68,8 @@ def test_tensorboard_has_both_bounds_on_one_chart(cli):
     curves = {
         name: EventAccumulator(f"run/{name}").Reload().Scalars("V_ee/bracket") for name in ("lower", "upper")
     }
-    assert [point.step for point in EventAccumulator("run").Reload().Scalars("V_ee/unaudited_value")] == [
-        1,
-        2,
-        3,
-        4,
-    ]
+    unaudited = EventAccumulator("run").Reload().Scalars("V_ee/unaudited_value")
+    assert [point.step for point in unaudited] == [1, 2, 3, 4]
     for name in "lower", "upper":
         first, second, final = (value for _, value in column(name))
         assert [point.value for point in curves[name]] == pytest.approx([first] * 2 + [second] * 2 + [final])

@@ -1,4 +1,4 @@
-"""Tasks on a Dask cluster."""
+"""Who performs a batch's tasks: threads of this process, or a Dask cluster."""
 
 import contextlib
 import json
@@ -8,17 +8,31 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from sce_torch.errors import InputError, require
+from sce_torch.batch.tasks import perform
+from sce_torch.errors import InputError, log_levels, require
 
-CONNECT_SECONDS = 15
-WRITE_SECONDS = 1.0  # a scheduler that has just started may still be writing its file
 # These print tracebacks of what the batch reports itself.
 LOGGERS = "distributed", "distributed.client", "tornado", "tornado.application", "asyncio"
 LOST = "The Dask scheduler was lost; go on with --resume."
 TLS = "DASK_DISTRIBUTED__COMM__TLS__"
+
+
+class Threads:
+    """Each thread only waits for a process."""
+
+    def __init__(self, pool: ThreadPoolExecutor) -> None:
+        self.pool = pool
+
+    def check(self) -> None:
+        """They cannot be lost."""
+
+    def submit(self, name: str, argument: str) -> Any:
+        """A future of `tasks.perform`."""
+        return self.pool.submit(perform, name, argument)
 
 
 def _address_in(file: Path) -> str | None:
@@ -37,7 +51,7 @@ def _address(scheduler: str) -> str:
         return scheduler
     try:
         if _address_in(file) is None:
-            time.sleep(WRITE_SECONDS)
+            time.sleep(1)  # a scheduler that has just started may still be writing it
         if address := _address_in(file):
             return address
     except OSError as error:
@@ -45,7 +59,7 @@ def _address(scheduler: str) -> str:
     raise InputError(f"{scheduler} is not a Dask scheduler file, which is JSON with an address.")
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str, timeout: float) -> Any:
     distributed = require("distributed", "dask", "--scheduler")
     advice = f"set {TLS}CA_FILE, {TLS}CLIENT__CERT and {TLS}CLIENT__KEY to those of the cluster"
     secure = address.startswith("tls://")
@@ -55,7 +69,7 @@ def _connect(address: str) -> Any:
         except OSError as error:
             raise InputError(f"Dask's TLS credentials cannot be read ({error}); {advice}.") from error
     try:
-        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        return distributed.Client(address, timeout=timeout, set_as_default=False)
     except Exception as error:  # of many kinds, from the address, the network and TLS
         reason = str(error).rstrip(".") or type(error).__name__
         hint = f" With TLS, {advice}." if secure else ""
@@ -76,7 +90,7 @@ def _portable() -> Callable[[str, str], list[object]]:
 
 
 class Cluster:
-    """Has the `submit` and `check` of `run.Workers`."""
+    """A Dask cluster. Both methods raise a ConnectionError once it is out of reach."""
 
     def __init__(self, client: Any) -> None:
         self.client = client
@@ -96,24 +110,12 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    levels = {name: logging.getLogger(name).level for name in LOGGERS}
-    for name in LOGGERS:
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        for name, level in levels.items():
-            logging.getLogger(name).setLevel(level)
-
-
-@contextlib.contextmanager
-def cluster_at(scheduler: str) -> Iterator[Cluster]:
+def cluster_at(scheduler: str, timeout: float = 15.0) -> Iterator[Cluster]:
     """`scheduler` is an address or a scheduler file. Credentials come from Dask's own configuration."""
     address = _address(scheduler)
     require("distributed", "dask", "--scheduler")  # which sets its loggers' levels
-    with _quiet():
-        client = _connect(address)
+    with log_levels(dict.fromkeys(LOGGERS, logging.CRITICAL)):
+        client = _connect(address, timeout)
         try:
             with contextlib.suppress(OSError):  # a loss is reported with the runs
                 if not client.nthreads():
@@ -121,4 +123,17 @@ def cluster_at(scheduler: str) -> Iterator[Cluster]:
             yield Cluster(client)
         finally:
             with contextlib.suppress(OSError):
-                client.close(timeout=CONNECT_SECONDS)
+                client.close(timeout=timeout)
+
+
+Workers = Threads | Cluster
+
+
+@contextlib.contextmanager
+def open_workers(scheduler: str | None, jobs: int) -> Iterator[Workers]:
+    if scheduler is None:
+        with ThreadPoolExecutor(jobs) as pool:
+            yield Threads(pool)
+    else:
+        with cluster_at(scheduler) as cluster:
+            yield cluster

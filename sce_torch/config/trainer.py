@@ -1,11 +1,10 @@
-"""Which keys of the `trainer` section are honoured. All others are refused. Lightning is not imported."""
+"""Which keys of the `trainer` section are honoured. All others are refused."""
 
 import difflib
 import warnings
 from typing import Any
 
 from sce_torch.errors import InputError, shown
-from sce_torch.storage.logs import logger_names
 
 # These go to `lightning.Trainer`.
 PASSED_ON = (
@@ -18,7 +17,7 @@ PASSED_ON = (
     "detect_anomaly",
     "profiler",
 )
-# These are honoured by the run's own callbacks, and have these defaults.
+# These are honoured by the run's own observers, and have these defaults.
 OWN: dict[str, Any] = {
     "logger": True,
     "log_every_n_steps": 1,
@@ -40,7 +39,22 @@ FIXED: dict[str, tuple[tuple[Any, ...], str]] = {
     "reload_dataloaders_every_n_epochs": ((0,), _NO_DATA),
     "sync_batchnorm": ((False,), "no potential depends on its batch"),
 }
+LOGGERS = ("tensorboard", "csv")
 PROFILERS = (None, "simple", "advanced")  # those that print a report, rather than write files of their own
+
+
+def logger_names(trainer: dict[str, Any]) -> set[str]:
+    """The loggers that a config's `trainer` section asks for."""
+    value = trainer.get("logger", True)
+    if value is True:
+        return {"tensorboard"}
+    names = list(value) if isinstance(value, list | tuple) else [value] if value else []
+    if not all(isinstance(name, str) and name.lower() in LOGGERS for name in names):
+        raise InputError(
+            f"trainer.logger must be tensorboard, csv, a list of them, or false, not {shown(value)}; "
+            "for another logger, fit sce_torch.SCEModule with a Trainer of your own."
+        )
+    return {name.lower() for name in names}
 
 
 def _check(key: str, value: Any) -> None:
