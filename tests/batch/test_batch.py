@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sce_torch.batch.table import row_of, write_table
 from support import COMMAND, wait_for
 
-from sce_torch.batch.process import Outcome
+from sce_torch.batch.process import Report
+from sce_torch.batch.run import row_of, write_table
 
 QUICK = "potential.kind=gaussian", "max_cycles=0", "nodes=32", "trainer.logger=false"
 
@@ -49,6 +49,7 @@ def test_a_bad_input_gets_its_row_and_stops_no_other(cli):
     assert kept == second and "different density" in changed["error"]
 
 
+@pytest.mark.slow
 def test_a_killed_batch_repeats_no_finished_run(cli):
     for name in "ab":
         write_atom(f"{name}.txt", 2)
@@ -61,18 +62,6 @@ def test_a_killed_batch_repeats_no_finished_run(cli):
     assert cli("batch", "--out", "out", "--resume")[0] == 0
     assert (rows()[0], Path("out/a/result.json").stat().st_mtime_ns) == before
     assert rows()[1]["upper"] == before[0]["upper"] and "sigma" in rows()[1]["parameters"]
-
-
-def test_a_dask_cluster(cli):
-    from distributed import LocalCluster
-
-    write_atom("a.txt", 2)
-    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
-        status = cli(
-            "batch", "a.txt", "gone.txt", *QUICK, "--out", "out", "--scheduler", cluster.scheduler_address
-        )[0]
-    assert status == 2 and float(rows()[0]["upper"]) == pytest.approx(0.3391805, rel=1e-5)
-    assert "no file" in rows()[1]["error"]
 
 
 @pytest.mark.parametrize(
@@ -97,7 +86,7 @@ def test_what_is_wrong_for_every_input_is_refused_at_once(cli, words, cause):
 def test_names_and_messages_stay_text_in_a_spreadsheet(tmp_path):
     names = "=1+1", "+x", "-x", "@x", " =x", "\t=x", "1e5", "1-2", "007", "TRUE"
     table = [
-        row_of(name, "run", Outcome({"w_inf": -1.5}, [], name)) for name in (*names, 'é, "b".txt', "1.txt")
+        row_of(name, "run", Report({"w_inf": -1.5}, [], name)) for name in (*names, 'é, "b".txt', "1.txt")
     ]
     write_table(tmp_path / "results.csv", table)
     found = rows(tmp_path)

@@ -41,14 +41,13 @@ def test_a_run_that_was_killed_on_another_host_resumes(no_flock, monkeypatch, tm
     process.join()
     assert process.exitcode == 143
     assert "another-node" in (tmp_path / "checkpoints/.lock.lease").read_text()
-    (tmp_path / "checkpoints/.lock").write_text(
-        "4711\nanother-node\n"
-    )  # as filelock's own fallback leaves it
+    (tmp_path / "checkpoints/.lock").write_text("4711\nanother-node\n")  # as filelock's fallback leaves it
     with RunDirectory(tmp_path, resume=True) as directory:
         directory.write_checkpoint("last", b"new")
     assert (tmp_path / "checkpoints/last.ckpt").read_bytes() == b"new"
 
 
+@pytest.mark.parametrize("no_flock", [errno.ENOSYS], indirect=True)
 def test_a_run_that_is_still_going_keeps_its_directory(no_flock, monkeypatch, tmp_path):
     monkeypatch.setattr(locks, "LEASE_SECONDS", 1.5)
     with RunDirectory(tmp_path) as directory:

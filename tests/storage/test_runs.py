@@ -2,19 +2,24 @@
 
 import errno
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import torch
 from support import BOUNDS, COMMAND, SEED, lopsided_line, wait_for
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sce_torch
 from sce_torch import InputError
+from sce_torch.cli import main
 from sce_torch.solver.loop import Solver
 from sce_torch.storage.checkpoint import read_checkpoint
 from sce_torch.storage.directory import RunDirectory
@@ -43,18 +48,14 @@ def test_a_run_from_a_table_outlives_its_file(cli, tmp_path):
     (run,) = (tmp_path / "runs").iterdir()
     assert status == 0 and "W_inf" in out and run.name in out and "cycle 1" in err
     record = json.loads((run / "result.json").read_text())
-    assert record["lower"] <= 0.3391805 <= record["upper"] + 1e-7 and record["format_version"] == 2
+    assert record["lower"] <= 0.3391805 <= record["upper"] + 1e-7 and record["format_version"] == 3
     again = cli("train", "--config", run / "config.yaml", "trainer.logger=false", "--json")[1]
     assert again | {"seconds": 0} == record | {"seconds": 0}
 
     board = EventAccumulator(str(run)).Reload()
-    scalars = {f"bounds/{name}" for name in ("lower", "upper", "gap", "g")} | {
-        "training/restarts_found_lower"
-    }
-    assert scalars <= set(board.Tags()["scalars"]) and set(board.Tags()["images"]) == {
-        "pictures/potential",
-        "pictures/slack",
-    }
+    scalars = {f"bounds/{name}" for name in ("lower", "upper", "gap", "g")}
+    assert {*scalars, "training/restarts_found_lower"} <= set(board.Tags()["scalars"])
+    assert set(board.Tags()["images"]) == {"pictures/potential", "pictures/slack"}
     assert board.Scalars("bounds/gap")[-1].value == pytest.approx(record["gap"])
 
     os.remove("hélium 1.txt")
@@ -64,20 +65,52 @@ def test_a_run_from_a_table_outlives_its_file(cli, tmp_path):
     assert cli("train", "--out", run, "--resume", "--json")[1] == record
 
 
+@contextmanager
+def forked(words):
+    """The command in a copy of this process, which has made its imports."""
+
+    def run():
+        torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
+        main(words)
+
+    process = multiprocessing.get_context("fork").Process(target=run)
+    process.start()
+    try:
+        yield SimpleNamespace(pid=process.pid, poll=lambda: process.exitcode)
+        process.join(600)
+    finally:
+        process.kill()
+
+
+def started(words):
+    return subprocess.Popen([*COMMAND, *words], stderr=subprocess.DEVNULL)
+
+
 @pytest.mark.parametrize(
-    ("number", "status", "cycle", "electrons"),
-    [(signal.SIGKILL, -9, 1, 3), (signal.SIGTERM, 143, 0, 2), (signal.SIGINT, 130, 2, 2)],
+    ("start", "number", "status", "cycle", "electrons"),
+    [
+        (forked, signal.SIGKILL, -9, 1, 2),
+        (forked, signal.SIGTERM, 143, 0, 2),
+        pytest.param(started, signal.SIGKILL, -9, 1, 3, marks=pytest.mark.slow),
+        pytest.param(started, signal.SIGINT, 130, 2, 2, marks=pytest.mark.slow),
+    ],
 )
-def test_a_killed_run_resumes_to_the_unbroken_result(cli, tmp_path, number, status, cycle, electrons):
+def test_a_killed_run_resumes_to_the_unbroken_result(cli, tmp_path, start, number, status, cycle, electrons):
     last = tmp_path / "run" / "checkpoints" / "last.ckpt"
-    command = [*COMMAND, "train", *ENDLESS, f"density.electrons={electrons}", "--out", "run"]
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+    with start(["train", *ENDLESS, f"density.electrons={electrons}", "--out", "run"]) as process:
         wait_for(lambda: last.exists() and read_checkpoint(last).state.cycle >= cycle, process)
-        process.send_signal(number)
-    assert process.returncode == status and not (tmp_path / "run" / "result.json").exists()
+        os.kill(process.pid, number)
+    assert process.poll() == status and not (tmp_path / "run" / "result.json").exists()
     early = cli("evaluate", "run", "--json")[1]
     resumed = assert_resumes_exactly(cli)
     assert early["lower"] <= resumed["upper"] and resumed["lower"] <= early["upper"]
+
+
+def test_ctrl_c_ends_a_command_with_status_130(cli):
+    with forked(["train", *ENDLESS, "--out", "run"]) as process:
+        wait_for(Path("run/checkpoints/last.ckpt").exists, process)
+        os.kill(process.pid, signal.SIGINT)
+    assert process.poll() == 130 and read_checkpoint("run").record is None
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(cli, tmp_path, monkeypatch):

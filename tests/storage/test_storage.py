@@ -45,14 +45,11 @@ def test_stored_runs_evaluate_and_resume(cli):
     assert sce_torch.evaluate(GOOD).lower == pytest.approx(stored.lower, rel=1e-5)
     shutil.copytree(FIXTURES / "v1" / "unfinished", "train")
     words = "--resume", "--json"
-    record = cli("train", "--out", "train", "max_cycles=9", "tolerance=1e-3", "trainer.logger=false", *words)[
-        1
-    ]
+    train = "train", "trainer.logger=false", *words
+    record = cli(*train, "--out", "train", "max_cycles=9", "tolerance=1e-3")[1]
     assert record["status"] == "tolerance" and record["lower"] == pytest.approx(0.3391805, rel=1e-3)
     shutil.copytree(FIXTURES / "v1" / "unreduced", "space")
-    record = cli("train", "--out", "space", "max_cycles=2", "tolerance=9e-3", "trainer.logger=false", *words)[
-        1
-    ]
+    record = cli(*train, "--out", "space", "max_cycles=2", "tolerance=9e-3")[1]
     assert record["lower"] < 0.3391805 < record["upper"] and record["format_version"] == FORMAT_VERSION
     shutil.copytree(FIXTURES / "v1" / "wire_scf", "scf")
     assert cli("scf", "--out", "scf", "scf.max_iterations=3", *words)[1]["iterations"] == 3

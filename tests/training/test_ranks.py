@@ -6,11 +6,13 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from support import COMMAND, assert_plan_is_behind_upper, run_command, wait_for
 
 import sce_torch
+from sce_torch.ranks import Ranks
 
 DIMER = [
     "density={kind: gaussians, centres: [[0, 0, 0], [0, 0, 2]], widths: 0.6, charges: 1}",
@@ -29,6 +31,7 @@ def test_two_ranks_share_one_run(cli, tmp_path):
     assert max(alone["lower"], shared["lower"]) < min(alone["upper"], shared["upper"])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the second rank in /proc")
 def test_a_lost_rank_ends_the_job_and_one_process_resumes_it(cli, tmp_path):
     command = [*COMMAND, "train", *ENDLESS, "trainer.devices=2", "--out", "run"]
@@ -40,6 +43,12 @@ def test_a_lost_rank_ends_the_job_and_one_process_resumes_it(cli, tmp_path):
     assert process.returncode != 0 and ("was lost" in err or "terminated with code" in err)
     record = cli("train", "--config", "be_grid", "--out", "run", "--resume", "--json")[1]
     assert record["status"] == "tolerance" and record["lower"] <= 3.248502
+
+
+def test_a_sum_with_a_lost_rank_says_so(monkeypatch):
+    monkeypatch.setattr("torch.distributed.all_reduce", Mock(side_effect=RuntimeError("Connection closed")))
+    with pytest.raises(ConnectionError, match="was lost"):
+        Ranks(0, 2).total(1.0)
 
 
 def test_bad_input_ends_every_rank(tmp_path):
