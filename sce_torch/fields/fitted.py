@@ -69,7 +69,8 @@ def _normal_equations(bases: list[Potential], sample: Sample) -> Tensor:
     return sums
 
 
-class FittedFields(NamedTuple):
+@dataclass(frozen=True)
+class FittedFields:
     """The trained v plus one fit where the density is above `thin`, and plus another where it is below."""
 
     solution: Solution
