@@ -124,9 +124,10 @@ def test_the_ingredients_are_those_of_hartree_fock_and_mp2(helium):
 @pytest.mark.parametrize(
     ("atom", "method", "spin"), [("Li", scf.UHF, 1), pytest.param("Be", scf.RHF, 0, marks=pytest.mark.slow)]
 )
+@pytest.mark.filterwarnings("ignore:.*bracket")
 def test_pairs_of_like_spin_count_as_in_mp2(atom, method, spin):
     field = hartree_fock(atom, "cc-pvdz", method, spin=spin)
-    found = dft.interpolate(field, tolerance=1e-3)
+    found = dft.interpolate(field, potential="gaussian", max_cycles=0)  # neither term depends on the solve
     assert found.second_order == pytest.approx(mp.MP2(field).run().e_corr, abs=1e-9)
     assert found.uncorrelated == pytest.approx(field.e_tot, abs=1e-9)
 

@@ -31,6 +31,7 @@ def test_the_energy_is_the_sum_of_its_terms_and_lies_in_its_bracket(helium):
     assert helium.e_bracket[0] <= helium.e_tot <= helium.e_bracket[1] < helium.e_bracket[0] + 1e-4
 
 
+@pytest.mark.slow
 def test_the_hydride_ion_is_bound():
     field = dft.KSSCE(molecule("H", "aug-cc-pvqz", charge=-1)).run()
     assert field.converged

@@ -43,9 +43,8 @@ def field_of(atom, method=scf.RHF, **options):
 def test_the_models_of_neon_from_orbitals_and_from_a_stored_run(tmp_path):
     field = field_of("Ne")
     found = dft.semilocal(field)
-    assert list(found) == list(NEON) and np.array(list(found.values())) == pytest.approx(
-        np.array(list(NEON.values())), abs=2e-5
-    )
+    assert list(found) == list(NEON)
+    assert np.array(list(found.values())) == pytest.approx(np.array(list(NEON.values())), abs=2e-5)
     sce_torch.solve(
         densities.from_pyscf(field), potential={"kind": "gaussian"}, max_cycles=0, nodes=32, out=tmp_path
     )
@@ -136,9 +135,7 @@ def test_the_manual_shows_the_reference_table_of_the_shipped_configs():
     rows = reference.read(ROOT / "docs/reference.csv")
     page = (ROOT / "docs/atoms.md").read_text()
     assert {row["system"] for row in rows} == {path.stem for path in ROOT.glob("configs/reference/*/*.yaml")}
-    assert reference.with_tables(page, rows) == page and all(
-        reference.markdown(rows, g) in page for g in reference.GROUPS
-    )
-    assert all(
-        row["lower"] <= row["estimate"] <= row["upper"] and 1 < row["lieb_oxford"] < 1.58 for row in rows
-    )
+    assert reference.with_tables(page, rows) == page
+    assert all(reference.markdown(rows, group) in page for group in reference.GROUPS)
+    assert all(row["lower"] <= row["estimate"] <= row["upper"] for row in rows)
+    assert all(1 < row["lieb_oxford"] < 1.58 for row in rows)

@@ -28,16 +28,13 @@ def test_two_electrons_in_a_sphere_are_exact_even_with_a_poor_potential():
     found = result.fields(on_axis([0.5, 2.0]))
     exact = {"v": [0.609160, 0.416374], "w_inf": [-0.745678, -0.296540], "v_resp": [0.307793, 0.064401]}
     assert all(found[name] == pytest.approx(values, abs=2e-6) for name, values in exact.items())
-    assert (
-        found["v_xc"]
-        == pytest.approx(2 * found["w_inf"] + found["v_resp"])
-        == found["v"] - found["v_hartree"]
-    )
+    v_xc = pytest.approx(2 * found["w_inf"] + found["v_resp"])
+    assert found["v_xc"] == v_xc
+    assert found["v"] - found["v_hartree"] == v_xc
     r = np.append(0, np.geomspace(1e-6, 100, 20000))
     assert np.trapezoid(result.fields(on_axis(r))["v_resp"], r) == pytest.approx(0.5, abs=1e-4)
-    assert result.fields(np.zeros((0, 3)))["v"].shape == (0,) and result.fields(np.ones((2, 5, 3)))[
-        "v"
-    ].shape == (2, 5)
+    assert result.fields(np.zeros((0, 3)))["v"].shape == (0,)
+    assert result.fields(np.ones((2, 5, 3)))["v"].shape == (2, 5)
     assert pickle.loads(pickle.dumps(result)).fields(on_axis([0.5]))["v"] == pytest.approx(0.609160, abs=2e-6)
     with pytest.raises(InputError, match="shape"):
         result.fields([[0.0, 1.0]])

@@ -44,10 +44,12 @@ def test_a_quartic_is_recovered_from_energies_and_slopes():
     assert energy_curve(points).coef == pytest.approx(exact.coef)
 
 
-def test_a_users_set_is_fitted_and_cached(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("charge", [1, pytest.param(0, marks=pytest.mark.slow)])
+def test_a_users_set_is_fitted_and_cached(tmp_path, monkeypatch, capsys, charge):
     (tmp_path / "h.xyz").write_text("1\n\nH 0 0 0\n")
     (path := tmp_path / "set.yaml").write_text(
-        "He: {geometry: He 0 0 0, basis: cc-pvdz}\nH: {xyz: h.xyz, basis: cc-pvdz, reference: -0.5}\n"
+        f"He: {{geometry: He 0 0 0, basis: cc-pvdz, charge: {charge}}}\n"
+        "H: {xyz: h.xyz, basis: cc-pvdz, reference: -0.5}\n"
     )
     words = "fit_alpha.py", "--set", path, "--cache", tmp_path / "cache"
     record = json.loads(run_script(monkeypatch, capsys, *words, "--json").out)
