@@ -7,13 +7,14 @@ from benchmarks.measure import Row, Table, isolated, timed
 from benchmarks.systems import problem_of
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH, slack
+from sce_torch.result import solution_of
 
 STARTS = {"reference": 64, "torch": 1024, "compiled": 65_536}
 
 
 def rates(system: str) -> Row:
     """The potential is a trained network. Depth is the mean slack of the shared starts' minima, over V."""
-    solution = sce_torch.solve(problem_of(system).density, tolerance=1e-2)._solution
+    solution = solution_of(sce_torch.solve(problem_of(system).density, tolerance=1e-2))
     problem = solution.problem
     potential = solution.potential
     rng = np.random.default_rng(0)

@@ -104,7 +104,8 @@ class PointSearch:
         x = np.repeat(flat[:, None], problem.electrons, 1)
         adversary = build_adversary("auto", problem, solution.potential)
         rng = np.random.default_rng(0)
-        for start in range(0, len(flat) * (problem.electrons > 1), self.batch):
+        searched = len(flat) if problem.electrons > 1 else 0
+        for start in range(0, searched, self.batch):
             part = flat[start : start + self.batch]
             copies = max(1, self.fewest_starts // len(part))
             nodes = problem.symmetry.fold(part).repeat(copies, 0)
@@ -317,3 +318,8 @@ class Result:
         images = problem.symmetry.unfold(plan.x, np.random.default_rng(0))
         weights = np.tile(plan.weights / len(images), len(images))
         return torch.from_numpy(self._outward(np.concatenate(images))), torch.from_numpy(weights)
+
+
+def solution_of(result: Result) -> Solution:
+    """What is behind a result, in the solver's frame. It is for this package, and so no attribute."""
+    return result._solution

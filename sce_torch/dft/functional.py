@@ -23,7 +23,7 @@ from sce_torch.errors import DensityWarning, InputError
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.hartree import hartree_energy
 from sce_torch.interactions import Interaction
-from sce_torch.result import Result, summarise
+from sce_torch.result import Result, solution_of, summarise
 from sce_torch.scf.solutions import best_value, kohn_sham_potential
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_interaction, build_problem, first_problem
@@ -179,7 +179,9 @@ class SCEFunctional:
     def _tangent(self, rho: Array) -> tuple[float, Array]:
         """V, continued linearly from the density that was solved, and its gradient."""
         density, charges = self._build(rho.clip(0), self._electrons(rho))
-        last = self.result._solution if self.result and self.result.electrons == density.electrons else None
+        last = (
+            solution_of(self.result) if self.result and self.result.electrons == density.electrons else None
+        )
         if last is None or isinstance(last.problem, ProfileProblem):  # co-motion is as good a start
             last = None
             problem = first_problem(density, self._settings, 1)[1]

@@ -17,7 +17,7 @@ from sce_torch.dft import overrides
 from sce_torch.dft.hooks import Hooks
 from sce_torch.dft.overrides import DERIVATIVES, FUNCTIONAL_READERS, Guarded, refuse
 from sce_torch.errors import InputError, Unsupported
-from sce_torch.result import Result, summarise
+from sce_torch.result import Result, solution_of, summarise
 from sce_torch.scf.loop import allowance, iterations
 from sce_torch.scf.molecule.inputs import check_functional, check_molecule
 from sce_torch.scf.molecule.model import MoleculeModel
@@ -197,7 +197,7 @@ class MixedField:
         if self.alpha < 1:
             if self._last is None or not np.allclose(self._last[0], total, rtol=0, atol=1e-10):
                 result = solve(terms.density(matrices), **self.settings.model_dump(exclude={"trainer"}))
-                self._last = total, terms.audited(result._solution)
+                self._last = total, terms.audited(solution_of(result))
             energy = self.alpha * energy + (1 - self.alpha) * self._last[1].energy
             matrix = self.alpha * matrix + (1 - self.alpha) * self._last[1].matrix
         coulomb = self.get_j(self.mol, total)

@@ -15,7 +15,7 @@ from sce_torch.ascent.curvature import hessian
 from sce_torch.errors import InputError
 from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.potentials.base import CHUNK
-from sce_torch.result import Result
+from sce_torch.result import Result, solution_of
 from sce_torch.solver.state import Solution
 
 _KNOWN: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # W'_inf, computed once for each result
@@ -100,7 +100,7 @@ class ZeroPoint:
             message = f"The bracket is wide ({result.gap:.1e}), so W'_inf is only rough"
             warnings.warn(f"{message}; solve to a lower tolerance.", RuntimeWarning, stacklevel=3)
         if result not in _KNOWN:
-            _KNOWN[result] = self._mean_frequency_sum(result._solution) / 4
+            _KNOWN[result] = self._mean_frequency_sum(solution_of(result)) / 4
         return _KNOWN[result], _KNOWN[result] * self.root_law * math.sqrt(abs(result.gap))
 
 
