@@ -1,15 +1,21 @@
 """The Hartree potential and energy of any repulsion. Those of Coulomb's are the density's own."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from sce_torch.arrays import Array
-from sce_torch.densities.base import Density
+from sce_torch.densities.base import Density, hartree_field, mean_hartree
 from sce_torch.densities.convolution import Kernel
 from sce_torch.interactions import Coulomb, Interaction
 from sce_torch.interactions.numerics import pair_energy, traits
+
+
+@lru_cache(maxsize=16)
+def _kernel(interaction: Interaction) -> Kernel:
+    """Always the same object, by which a density finds the v_H that it has already tabulated."""
+    return Kernel(partial(pair_energy, interaction), traits(interaction).core)
 
 
 def hartree_potential(density: Density, interaction: Interaction, points: Array) -> Array:
@@ -18,7 +24,7 @@ def hartree_potential(density: Density, interaction: Interaction, points: Array)
         return np.full(len(points), math.inf)
     if isinstance(interaction, Coulomb):
         return density.hartree_potential(points)
-    return density._hartree_field(Kernel(partial(pair_energy, interaction), traits(interaction).core))(points)
+    return hartree_field(density, _kernel(interaction))(points)
 
 
 def hartree_energy(density: Density, interaction: Interaction) -> float:
@@ -27,4 +33,4 @@ def hartree_energy(density: Density, interaction: Interaction) -> float:
         return math.inf
     if isinstance(interaction, Coulomb):
         return density.hartree_energy()
-    return density._mean_hartree(Kernel(partial(pair_energy, interaction), traits(interaction).core))
+    return mean_hartree(density, _kernel(interaction))

@@ -8,14 +8,14 @@ import math
 import numpy as np
 
 from sce_torch.arrays import Array
-from sce_torch.densities.base import Density
+from sce_torch.densities.base import Density, local_terms
 from sce_torch.densities.profile import Profile
+from sce_torch.densities.rules import cached_rule
 
-# of the point-charge-plus-continuum model
+# The constants of the point-charge-plus-continuum (PC) model.
 A = -0.9 * (4 * math.pi / 3) ** (1 / 3)
 C = math.sqrt(3 * math.pi) / 2
 MU = -(3 ** (1 / 3)) * (2 * math.pi) ** (2 / 3) / 35
-THINNEST = 1e-30  # of the greatest density: a thinner point adds nothing, but p would overflow there
 
 
 def _saturating(p: Array, kappa: float, mu: float) -> Array:
@@ -31,31 +31,33 @@ def _epc(p: Array, z: Array, zeta: Array) -> tuple[Array, Array]:
     return slow + (z * single - slow) * z**6.65, slow_prime + (z**11 * single_prime - slow_prime) * z**2
 
 
-def models(density: Density, fine: bool = False) -> dict[str, tuple[float, float]]:
-    """(W_inf, W'_inf) in hartree, of each model that a density in 3D allows; `fine` picks the rule."""
-    level = int(fine or isinstance(density, Profile))  # along a radius the finer one costs nothing
-    known = vars(density).setdefault("_models", {})
-    if level in known:
-        return dict(known[level])
+@cached_rule
+def _models(density: Density, level: int) -> dict[str, tuple[float, float]]:
     points, weights = density.quadrature(level)
-    local = density._local(points)
-    held = local.rho > THINNEST * local.rho.max()
+    local = local_terms(density, points)
+    held = local.rho > 1e-30 * local.rho.max()  # a thinner point adds nothing, but p would overflow there
     rho = local.rho[held]
     weights = density.electrons * weights[held]
     factors: dict[str, tuple[Array, Array]] = {"LDA": (np.ones(1), np.ones(1))}
     if local.gradient is not None:
         p = local.gradient[held] / (4 * (3 * math.pi**2) ** (2 / 3) * rho ** (8 / 3))
-        factors["PC"], factors["PC_revised"] = ((1 + MU * p, 1 - slope * p) for slope in (0.638, 0.7222))
+        factors["PC"] = 1 + MU * p, 1 - 0.638 * p
+        factors["PC_revised"] = 1 + MU * p, 1 - 0.7222 * p
         factors["mPC"] = (1 + 2 * p) / (1 + 2.14 * p), (1 + 1.3 * p) / (1 + p)
         factors["hPC"] = _saturating(p, -7.11, MU), _saturating(p, -99.11, -0.7222)
         if local.tau is not None and local.zeta is not None:
             z = local.gradient[held] / (8 * rho * local.tau[held] + 1e-300)
             factors["ePC"] = _epc(p, z.clip(0, 1), local.zeta[held].clip(-1, 1))
-    known[level] = {
+    return {
         name: (A * float(weights @ (np.cbrt(rho) * f)), C * float(weights @ (np.sqrt(rho) * g)))
         for name, (f, g) in factors.items()
     }
-    return dict(known[level])
+
+
+def models(density: Density, fine: bool = False) -> dict[str, tuple[float, float]]:
+    """(W_inf, W'_inf) in hartree, of each model that a density in 3D allows; `fine` picks the rule."""
+    level = int(fine or isinstance(density, Profile))  # along a radius the finer one costs nothing
+    return dict(_models(density, level))
 
 
 def lieb_oxford(density: Density, w_inf: float) -> float:

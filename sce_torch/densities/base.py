@@ -1,9 +1,14 @@
-"""What every density offers. Densities hold NumPy arrays, in bohr, in the user's own frame."""
+"""What every density offers. Densities hold NumPy arrays, in bohr, in the user's own frame.
+
+What is no part of the public interface lies in private members, which the functions at the end hand on.
+"""
 
 import math
 import sys
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,9 +21,6 @@ from sce_torch.densities.convolution import Field, Kernel
 from sce_torch.errors import DensityWarning, InputError, shown
 
 RESCALE_LIMIT = 1e-3  # a count this near to a whole one is off by rounding or a grid, and is rescaled
-SILENT_LIMIT = 1e-5  # ... without a warning, as the usual bracket is wider
-DIFFERENCE = 1e-6  # of the density's size: the step that measures its gradient
-ABSURD_FACTOR = 1.5  # a larger rescaling is refused, if another reading of the file gives the count
 
 STATE_COUNT = "state density.electrons=N (in Python, electrons=N)"
 VALENCE_ONLY = "A pseudopotential stands for the core electrons, so the density is valence only."
@@ -30,7 +32,7 @@ def warn(message: str) -> None:
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("sce_torch."):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, DensityWarning, stacklevel=level)
 
 
@@ -41,7 +43,8 @@ def is_whole(count: float, electrons: float | None, within: float = RESCALE_LIMI
 
 def is_absurd(count: float, electrons: float) -> bool:
     """Whether rescaling a count to `electrons` does more than correct an inaccuracy."""
-    return not electrons / ABSURD_FACTOR < count < electrons * ABSURD_FACTOR
+    factor = 1.5  # more is refused, if another reading of the file gives the count
+    return not electrons / factor < count < electrons * factor
 
 
 def settled_count(found: float, stated: float | None, cause: str = "") -> float:
@@ -65,9 +68,20 @@ def settled_count(found: float, stated: float | None, cause: str = "") -> float:
             f"{f' ({cause})' if cause else ''}; to rescale it, or if a fractional count is meant, "
             f"{STATE_COUNT}."
         )
-    if deviation > SILENT_LIMIT:
+    silent = 1e-5  # a smaller rescaling needs no warning, as the usual bracket is wider
+    if deviation > silent:
         warn(f"The density integrates to {found:.8g} electrons; it is rescaled to {count}.")
     return count
+
+
+@contextmanager
+def restoring() -> Iterator[None]:
+    """Around a `from_state` that checks what it reads: it gives no warning again, and names what is lost."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=DensityWarning):
+            yield
+    except KeyError as error:
+        raise InputError(f"The stored density lacks its {error}.") from error
 
 
 class Local(NamedTuple):
@@ -151,7 +165,7 @@ class Density(ABC):
         """
 
     def _local(self, points: Array) -> Local:
-        step = DIFFERENCE * math.sqrt(self.second_moment)
+        step = 1e-6 * math.sqrt(self.second_moment)  # of the central difference
         rises = np.array([self(points + h) - self(points - h) for h in step * np.eye(self.dim)])
         return Local(self(points), np.square(rises / (2 * step)).sum(0)).with_one_orbital(self.electrons)
 
@@ -159,16 +173,9 @@ class Density(ABC):
         """Without the tabulated Hartree potentials, which are closures and cannot be pickled."""
         return {key: value for key, value in vars(self).items() if key != "_hartree_fields"}
 
-    def _hartree_field(self, kernel: Kernel) -> Field:
-        """`_convolved`, made once for each repulsion."""
-        fields = vars(self).setdefault("_hartree_fields", {})
-        if kernel not in fields:
-            fields[kernel] = self._convolved(kernel)
-        return fields[kernel]
-
     def _mean_hartree(self, kernel: Kernel) -> float:
         points, weights = self.quadrature(0)
-        return 0.5 * self.electrons * float(weights @ self._hartree_field(kernel)(points))
+        return 0.5 * self.electrons * float(weights @ hartree_field(self, kernel)(points))
 
     def _convolved(self, kernel: Kernel) -> Field:
         """The Hartree potential of any repulsion."""
@@ -205,3 +212,21 @@ class Density(ABC):
         """The mean of |r - centroid|^2 over the electrons, in bohr^2."""
         points, weights = self.quadrature(0)
         return float(weights @ np.square(points - self.centroid).sum(-1))
+
+
+def hartree_field(density: Density, kernel: Kernel) -> Field:
+    """v_H of any repulsion, as a function of points. It is made once for each."""
+    fields = vars(density).setdefault("_hartree_fields", {})
+    if kernel not in fields:
+        fields[kernel] = density._convolved(kernel)
+    return fields[kernel]
+
+
+def mean_hartree(density: Density, kernel: Kernel) -> float:
+    """U of any repulsion."""
+    return density._mean_hartree(kernel)
+
+
+def local_terms(density: Density, points: Array) -> Local:
+    """What a semilocal model reads of a density in 3D."""
+    return density._local(points)

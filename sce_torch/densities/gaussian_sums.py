@@ -1,6 +1,7 @@
 """Sums of isotropic Gaussians, in space or in a plane."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -10,26 +11,11 @@ from scipy.special import erf, exprel, i0e
 from sce_torch import limits
 from sce_torch.arrays import Array, as_array
 from sce_torch.densities.base import settled_count
-from sce_torch.densities.convolution import SOLID_ANGLES, Field, Kernel, profile_field
-from sce_torch.densities.rules import circle, gauss_panels
+from sce_torch.densities.convolution import SOLID_ANGLES, Field, Kernel, ShellConvolution
+from sce_torch.densities.rules import angular_rule, gauss_points
 from sce_torch.densities.sampling import Mixture
-from sce_torch.densities.spatial import CIRCLE_POINTS, Planar, Spatial
+from sce_torch.densities.spatial import Planar, Spatial
 from sce_torch.errors import InputError
-
-PAIR_REACH = 8.0  # widths from its mean, beyond which the distance lies with a chance of 1e-13
-PANELS = 64  # of a quarter width or less: a kink in w then costs under 1e-6
-ORDER = 4
-BATCH = 512  # pairs at a time
-REACH = 7  # widths, beyond which a Gaussian holds 1e-10 of its charge
-NEIGHBOURHOOD = 4  # widths, within which another Gaussian makes v vary over this one
-SHARP_CONTRAST = 6  # a neighbour that spans less than this inverse angle needs the next angular rule
-NARROW = 4  # a Gaussian so many times narrower than this one needs more radii
-DEGREES = 29, 41, 59  # of the Lebedev rules, by level and sharpness
-# Gauss points, to match those rules' accuracy
-RADII = 24
-RADII_PER_LEVEL = 16
-RADII_FOR_NARROW = 12
-FIELD_PANELS = 24  # of one Gaussian, for the Hartree potential of any repulsion
 
 
 def _shell_mean(d: Array, apart: Array, dim: int) -> Array:
@@ -40,13 +26,15 @@ def _shell_mean(d: Array, apart: Array, dim: int) -> Array:
 
 def _means(apart: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
     """`apart` is in widths. The ball of one width about the singularity has a graded rule of its own."""
-    t, lengths = (part.ravel() for part in gauss_panels(np.linspace(0, 1, PANELS + 1), ORDER))
-    start = np.maximum(apart - PAIR_REACH, 1)[:, None]
-    span = apart[:, None] + PAIR_REACH - start
+    panels = 64  # of a quarter width or less: a kink in w then costs under 1e-6
+    t, lengths = gauss_points(np.linspace(0, 1, panels + 1), 4)
+    reach = 8.0  # widths from its mean, beyond which the distance lies with a chance of 1e-13
+    start = np.maximum(apart - reach, 1)[:, None]
+    span = apart[:, None] + reach - start
     d = start + span * t
     chance = SOLID_ANGLES[dim] * d ** (dim - 1) * _shell_mean(d, apart[:, None], dim) * span * lengths
     means = (chance * kernel.w(d * widths[:, None])).sum(1)
-    near = apart < PAIR_REACH + 1
+    near = apart < reach + 1
     for width in np.unique(widths[near]):
         rows = near & (widths == width)
         d, volumes, w = kernel.ball(width, dim)
@@ -54,11 +42,49 @@ def _means(apart: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
     return means
 
 
-def mean_repulsions(distances: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
-    """(P,), for pairs whose centres are `distances` apart, and whose variances add to `widths` squared."""
+def _mean_repulsions(distances: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
+    """The mean (P,) of w between Gaussians `distances` apart, whose variances add to `widths` squared."""
     pairs, copies = np.unique(np.stack([widths, distances / widths], 1), axis=0, return_inverse=True)
-    parts = np.array_split(pairs, 1 + len(pairs) // BATCH)
+    parts = np.array_split(pairs, 1 + len(pairs) // 512)
     return np.concatenate([_means(part[:, 1], part[:, 0], kernel, dim) for part in parts])[copies]
+
+
+@dataclass(frozen=True)
+class GaussianRule:
+    """A quadrature rule for a mixture: radii times directions on each Gaussian.
+
+    Attributes:
+        reach: In widths. Beyond it a Gaussian holds 1e-10 of its charge.
+        neighbourhood: In widths. Within it, another Gaussian makes v vary over this one.
+        sharp_contrast: A neighbour that spans less than this inverse angle needs the next angular rule.
+        narrow: A Gaussian so many times narrower than this one needs more radii.
+        radii: Gauss points at level 0, and more for each level and for such a Gaussian. They match the
+            accuracy of the angular rules.
+    """
+
+    reach: float = 7.0
+    neighbourhood: float = 4.0
+    sharp_contrast: float = 6.0
+    narrow: float = 4.0
+    radii: tuple[int, int, int] = (24, 16, 12)
+
+    def __call__(self, mixture: Mixture, level: int) -> tuple[Array, Array]:
+        dim = mixture.centres.shape[1]
+        widths = mixture.widths
+        apart = np.maximum(cdist(mixture.centres, mixture.centres), widths)
+        contrast = np.where(apart < self.neighbourhood * widths[:, None], apart / widths, 1).max(1)
+        least, per_level, for_narrow = self.radii
+        points = []
+        weights = []
+        for centre, width, share, sharp in zip(mixture.centres, widths, mixture.shares, contrast):
+            directions, solid = angular_rule(dim, level + int(sharp > self.sharp_contrast))
+            count = least + per_level * level + for_narrow * (widths.min() < width / self.narrow)
+            t, w = np.polynomial.legendre.leggauss(count)
+            r = self.reach * ((1 + t) / 2) ** 1.5
+            w = w * r ** (dim - 2 / 3) * np.exp(-r * r / 2)
+            points.append(centre + width * (r[:, None, None] * directions).reshape(-1, dim))
+            weights.append(share * np.outer(w / w.sum(), solid).ravel())
+        return np.concatenate(points), np.concatenate(weights)
 
 
 class Gaussians(Spatial):
@@ -78,7 +104,6 @@ class Gaussians(Spatial):
         self.centres = np.unique(centres, axis=0)
 
     def __call__(self, points: Array) -> Array:
-        """rho (M,) in electrons per bohr^dim, at points (M, dim) in bohr."""
         return self.electrons * self.mixture(points)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -91,51 +116,26 @@ class Gaussians(Spatial):
         distance = np.maximum(distance, 1e-9 * width)
         return erf(distance / (math.sqrt(2) * width)) / distance
 
-    @staticmethod
-    def _directions(level: int) -> tuple[Array, Array]:
-        from scipy.integrate import lebedev_rule
-
-        directions, solid = lebedev_rule(DEGREES[level])
-        return directions.T, solid
-
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """See `Density.quadrature`: a spherical rule on each Gaussian, finer where narrower ones sit."""
-        mixture = self.mixture
-        reach = np.maximum(cdist(mixture.centres, mixture.centres), mixture.widths)
-        contrast = np.where(reach < NEIGHBOURHOOD * mixture.widths[:, None], reach / mixture.widths, 1).max(1)
-        points = []
-        weights = []
-        for centre, width, share, sharp in zip(mixture.centres, mixture.widths, mixture.shares, contrast):
-            directions, solid = self._directions(level + int(sharp > SHARP_CONTRAST))
-            narrow = mixture.widths.min() < width / NARROW
-            t, w = np.polynomial.legendre.leggauss(
-                RADII + RADII_PER_LEVEL * level + RADII_FOR_NARROW * narrow
-            )
-            r = REACH * ((1 + t) / 2) ** 1.5
-            w = w * r ** (self.dim - 2 / 3) * np.exp(-r * r / 2)
-            points.append(centre + width * (r[:, None, None] * directions).reshape(-1, self.dim))
-            weights.append(share * np.outer(w / w.sum(), solid / solid.sum()).ravel())
-        return np.concatenate(points), np.concatenate(weights)
+        return GaussianRule()(self.mixture, level)
 
     def hartree_potential(self, points: Array) -> Array:
-        """v_H (M,) in hartree, at points (M, dim) in bohr."""
         fields = self._coulomb(cdist(points, self.mixture.centres), self.mixture.widths)
         return self.electrons * fields @ self.mixture.shares
 
     def hartree_energy(self) -> float:
-        """U = (1/2) int rho v_H, in hartree."""
-        centres = self.mixture.centres
-        widths = self.mixture.widths
-        shares = self.mixture.shares
-        fields = self._coulomb(cdist(centres, centres), np.hypot(widths[:, None], widths))
-        return 0.5 * self.electrons**2 * float(shares @ fields @ shares)
+        mixture = self.mixture
+        widths = np.hypot(mixture.widths[:, None], mixture.widths)
+        fields = self._coulomb(cdist(mixture.centres, mixture.centres), widths)
+        return 0.5 * self.electrons**2 * float(mixture.shares @ fields @ mixture.shares)
 
     def _mean_hartree(self, kernel: Kernel) -> float:
         """Pair by pair: the rule of a broad Gaussian cannot resolve the field of a narrow one."""
         mixture = self.mixture
         distances = cdist(mixture.centres, mixture.centres).ravel()
         widths = np.hypot(mixture.widths[:, None], mixture.widths).ravel()
-        means = mean_repulsions(distances, widths, kernel, self.dim)
+        means = _mean_repulsions(distances, widths, kernel, self.dim)
         return 0.5 * self.electrons**2 * float(np.outer(mixture.shares, mixture.shares).ravel() @ means)
 
     def _convolved(self, kernel: Kernel) -> Field:
@@ -143,12 +143,11 @@ class Gaussians(Spatial):
             def rho(r: Array) -> Array:
                 return np.exp(-0.5 * (r / width) ** 2) / (math.sqrt(2 * math.pi) * width) ** self.dim
 
-            return profile_field(
-                rho, np.linspace(0, (REACH + 1) * width, FIELD_PANELS), 1.0, kernel, self.dim
-            )
+            edges = np.linspace(0, 8 * width, 24)  # under 1e-12 of the charge lies beyond
+            return ShellConvolution().field(rho, edges, 1.0, kernel, self.dim)
 
         mixture = self.mixture
-        tables = {width: unit(width) for width in set(self.mixture.widths)}
+        tables = {width: unit(width) for width in set(mixture.widths)}
 
         def field(points: Array) -> Array:
             distances = cdist(mixture.centres, points)
@@ -157,7 +156,6 @@ class Gaussians(Spatial):
         return field
 
     def state(self) -> dict[str, Any]:
-        """All that defines the density; see `Density.state`."""
         return {
             "centres": self.mixture.centres,
             "widths": self.mixture.widths,
@@ -167,7 +165,6 @@ class Gaussians(Spatial):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The inverse of `state`; see `Density.from_state`."""
         return cls(state["centres"], state["widths"], state["charges"], state["electrons"])
 
 
@@ -179,10 +176,6 @@ class PlaneGaussians(Gaussians, Planar):
     @staticmethod
     def _coulomb(distance: Array, width: Array) -> Array:
         return math.sqrt(math.pi / 2) / width * i0e((distance / (2 * width)) ** 2)
-
-    @staticmethod
-    def _directions(level: int) -> tuple[Array, Array]:
-        return circle((*CIRCLE_POINTS, 2 * CIRCLE_POINTS[1])[level])
 
 
 def gaussians(centres: Any, widths: Any, charges: Any, *, electrons: float | None = None) -> Gaussians:

@@ -13,13 +13,8 @@ from scipy.special import erf
 from sce_torch.arrays import Array, Indices
 
 MARGIN = 6  # cells of zeros around the values, in which the spline dies out
-OCTREE_LEVELS = 6  # the largest block, of 32 cells a side, is for the empty corners of a box
-LARGEST_SKEW = 3  # of a block's mass along an axis; more would put a Gauss point far outside the block
 _BELL = BSpline.basis_element(np.arange(-3, 4), extrapolate=False)
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
-COARSE_POINTS = 64  # a side of the coarse lattice, whose doubled FFT then takes a moment
-WIDTH = 3.5  # coarse steps: the smooth part then has nothing left at that lattice's highest wave number
-PADDING = 9  # coarse steps, over which the short-ranged part dies out before it meets its image
 
 
 def _bells(x: Array, knots: Indices) -> Array:
@@ -41,7 +36,8 @@ def _eight_points(mass: Array) -> tuple[Array, Array]:
     mean, second, third = (moments[:, *np.moveaxis(k, -1, 0)] for k in (unit, unit + unit[:, None], 3 * unit))
     covariance = second - mean[:, :, None] * mean[:, None] + 1e-9 * unit
     variance = np.diagonal(covariance, axis1=1, axis2=2)
-    skew = np.clip((third - 3 * mean * variance - mean**3) / (2 * variance**1.5), -LARGEST_SKEW, LARGEST_SKEW)
+    most = 3  # of a block's mass along an axis; more would put a Gauss point far outside the block
+    skew = np.clip((third - 3 * mean * variance - mean**3) / (2 * variance**1.5), -most, most)
     root = np.sqrt(1 + skew**2)
     signs = 2 * _CORNERS - 1
     nodes = skew[:, None] + signs * root[:, None]
@@ -74,7 +70,8 @@ class SquaredSpline:
     def _blocks(self, budget: int) -> dict[int, Indices]:
         """An octree of about `budget` leaves, smallest where the values are large: corners, by side."""
         masses = [np.pad(self.values, MARGIN)]
-        while len(masses) < OCTREE_LEVELS and min(masses[-1].shape) > 2:
+        levels = 6  # the largest block, of 32 cells a side, is for the empty corners of a box
+        while len(masses) < levels and min(masses[-1].shape) > 2:
             even = np.pad(masses[-1], [(0, n % 2) for n in masses[-1].shape])
             masses.append(sum((even[i::2, j::2, k::2] for i, j, k in _CORNERS[1:]), even[::2, ::2, ::2]))
         needs = [mass * 8.0**level for level, mass in enumerate(masses[1:])]
@@ -140,9 +137,11 @@ class Poisson:
     def __init__(self, rho: Array, origin: Array, axes: Array) -> None:
         steps = np.linalg.norm(axes, axis=1)
         inverse = np.linalg.inv(axes)
-        coarse_step = max((steps * rho.shape).max() / COARSE_POINTS, steps.max())
-        width = WIDTH * coarse_step
-        margin = np.ceil(PADDING * coarse_step * np.linalg.norm(inverse, axis=0)).astype(int)
+        coarse_points = 64  # a side of the coarse lattice, whose doubled FFT then takes a moment
+        coarse_step = max((steps * rho.shape).max() / coarse_points, steps.max())
+        width = 3.5 * coarse_step  # the smooth part then has nothing left at the highest coarse wave number
+        padding = 9  # coarse steps, over which the short-ranged part dies out before it meets its image
+        margin = np.ceil(padding * coarse_step * np.linalg.norm(inverse, axis=0)).astype(int)
         shape = np.array([fft.next_fast_len(int(n), real=True) for n in rho.shape + 2 * margin])
         spectrum = fft.rfftn(np.pad(rho, list(zip(margin, shape - rho.shape - margin))))
         waves = [_signed(shape[0]), _signed(shape[1]), np.arange(shape[2] // 2 + 1.0)]
@@ -150,14 +149,12 @@ class Poisson:
 
         # Half of the smoothing goes into the charge, which then fits the coarse lattice.
         coarse = np.minimum(np.ceil(shape * steps / coarse_step).astype(int), shape)
-        low = np.ix_(
-            _signed(coarse[0]).astype(int), _signed(coarse[1]).astype(int), np.arange(coarse[2] // 2 + 1)
-        )
+        rows, columns = (_signed(count).astype(int) for count in coarse[:2])
+        low = np.ix_(rows, columns, np.arange(coarse[2] // 2 + 1))
         smooth = fft.irfftn(spectrum[low] * np.exp(-k2[low] * width**2 / 8), coarse)
         charge = smooth * abs(np.linalg.det(axes))
-        r = np.sqrt(
-            _squared_length(axes * (shape / coarse)[:, None], *map(_signed, 2 * coarse)) + 1e-30 * width**2
-        )
+        coarse_axes = axes * (shape / coarse)[:, None]
+        r = np.sqrt(_squared_length(coarse_axes, *map(_signed, 2 * coarse)) + 1e-30 * width**2)
         kernel = fft.rfftn(erf(r * math.sqrt(2) / width) / r).real
         far = fft.irfftn(fft.rfftn(charge, 2 * coarse) * kernel, 2 * coarse)
         self._far = ndimage.spline_filter(far[: coarse[0], : coarse[1], : coarse[2]], order=5)

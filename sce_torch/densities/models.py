@@ -10,17 +10,9 @@ from scipy.special import exprel, gammainccinv, gammaln
 from sce_torch import limits
 from sce_torch.arrays import Array, as_float
 from sce_torch.densities.gaussian_sums import Gaussians, gaussians
-from sce_torch.densities.rules import gauss_panels
+from sce_torch.densities.rules import gauss_points
 from sce_torch.densities.tables import Radial, radial
 from sce_torch.errors import InputError, shown
-
-# of a formula's table: steps of 0.2% over five decades of r
-TABLE_ROWS = 6001
-TABLE_STRETCH = 12
-# beyond the electrons' classical distance; the energy is then exact
-HOOKE_REACH = 12.0
-HOOKE_FUNCTIONS = 64
-TABLE_TAIL = 1e-18  # of the electrons, beyond the table's end: below round-off
 
 
 def trimer(electrons: float, width: float, radius: float) -> Gaussians:
@@ -30,8 +22,9 @@ def trimer(electrons: float, width: float, radius: float) -> Gaussians:
     return gaussians(centres, width, electrons / 3, electrons=electrons)
 
 
-def _radii(end: float) -> Array:
-    return np.sinh(np.linspace(0, TABLE_STRETCH, TABLE_ROWS)) * (end / math.sinh(TABLE_STRETCH))
+def _radii(end: float, rows: int = 6001, stretch: float = 12) -> Array:
+    """Of a formula's table: steps of 0.2% over five decades of r."""
+    return np.sinh(np.linspace(0, stretch, rows)) * (end / math.sinh(stretch))
 
 
 def beryllium(electrons: float = 4) -> Radial:
@@ -46,7 +39,7 @@ def beryllium(electrons: float = 4) -> Radial:
     Raises:
         InputError: If `electrons` is not a number from 0.001 to 200.
     """
-    # these minimise that model's energy
+    # These four minimise that model's energy.
     z1 = 3.7052
     z2 = 2.3669
     z3 = 1.9944
@@ -61,7 +54,7 @@ def beryllium(electrons: float = 4) -> Radial:
 
 def exponential(electrons: float, power: float, rate: float) -> Radial:
     """rho proportional to r^power exp(-rate r)."""
-    t = _radii(gammainccinv(power + 3, TABLE_TAIL))
+    t = _radii(gammainccinv(power + 3, 1e-18))  # the electrons beyond are below round-off
     shape = np.exp(power * np.log(np.maximum(t, 1e-300)) - t - gammaln(power + 3))
     return radial(t / rate, electrons * rate**3 / (4 * math.pi) * shape, electrons=electrons)
 
@@ -85,16 +78,17 @@ def hooke(omega: float = 0.5, *, electrons: float = 2) -> Radial:
         raise InputError(f"omega must be a number from {low:g} to {high:g}, not {shown(omega)}.")
     # The distance s of the electrons obeys -u'' + (s^2 / 4 + g / s) u = e u, in units of the trap.
     coupling = omega**-0.5
-    end = (2 * coupling) ** (1 / 3) + HOOKE_REACH
-    s, lengths = (a.ravel() for a in gauss_panels(np.linspace(0, end, HOOKE_FUNCTIONS), 8))
+    end = (2 * coupling) ** (1 / 3) + 12.0  # far beyond the electrons' classical distance
+    functions = 64  # the energy is then exact
+    s, lengths = gauss_points(np.linspace(0, end, functions), 8)
     # Polynomials that vanish at both ends follow the cusp of u exactly.
-    series = np.eye(HOOKE_FUNCTIONS + 2, HOOKE_FUNCTIONS) - np.eye(HOOKE_FUNCTIONS + 2, HOOKE_FUNCTIONS, -2)
+    series = np.eye(functions + 2, functions) - np.eye(functions + 2, functions, -2)
     values = legendre.legval(2 * s / end - 1, series) * np.sqrt(lengths)
     slopes = legendre.legval(2 * s / end - 1, legendre.legder(series, scl=2 / end)) * np.sqrt(lengths)
     hamiltonian = slopes @ slopes.T + values * (s * s / 4 + coupling / s) @ values.T
     chance = (eigh(hamiltonian, values @ values.T)[1][:, 0] @ values) ** 2
     # The centre of mass is a Gaussian, whose mean over the direction of s has a closed form.
-    r = np.linspace(0, end / 2, TABLE_ROWS)[:, None]
+    r = np.linspace(0, end / 2, 6001)[:, None]
     shell = np.exp(-2 * (r - s / 2) ** 2) * exprel(-4 * r * s)
     rho = 2 * (2 * omega / math.pi) ** 1.5 * shell @ chance
     return radial(r[:, 0] * coupling, rho, electrons=electrons)

@@ -1,5 +1,6 @@
 """A density in a plane, given on a rectangular grid."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,66 +12,21 @@ from scipy.special import j0
 
 from sce_torch import limits
 from sce_torch.arrays import Array, Indices, as_array
-from sce_torch.densities.base import settled_count, warn
+from sce_torch.densities.base import hartree_field, settled_count, warn
 from sce_torch.densities.convolution import COULOMB, Field, Kernel
-from sce_torch.densities.rules import cached_rule, gauss_panels
+from sce_torch.densities.rules import cached_rule, gauss_panels, gauss_points
 from sce_torch.densities.spatial import Planar
 from sce_torch.densities.splines import ROUND_OFF
 from sce_torch.errors import InputError
 
-# w is split into a smooth part, which the grid samples, and a short one, whose transform is a quadrature.
-# in steps of the grid; and in units of that
-SPLIT = 7.0
-SHORT_REACH = 1.7
-BLEND = 8  # the power of the distance with which the smooth part sets in
-WAVES = 400  # wave numbers at which the short part's transform is tabulated
-BATCH = 256  # points at a time, outside the grid
-FINE_CELLS = 384  # along an axis, at the least. Up to twice as many get the four Gauss points that are exact
-# along each axis, by level
-RULE_PANELS = (28, 47)
-RULE_ORDER = 4
 NEGLIGIBLE = 1e-13  # of the electrons: what the rules leave out at each side, or at one point
-# of the even grid of v_H; the last is in cells
-FIELD_CELLS = 768
-FIELD_ORDER = 6
-FIELD_MARGIN = 48
-FIELD_POINTS = 5  # fine points along a side of one of those cells, at the least
-SHARPEST = 0.02  # of the electrons, in one such cell
-# a centre is a maximum of this share of the highest, if those are few
-LOWEST_PEAK = 0.02
-MOST_PEAKS = 16
 
 
-def grid_field(x: Array, y: Array, charges: Array, rule: tuple[Array, Array], kernel: Kernel) -> Field:
-    """v_H of `charges` (X, Y) at the grid points, with a margin. Beyond it the charges of `rule` serve."""
-    steps = (x[1] - x[0], y[1] - y[0])
-    shape = [fft.next_fast_len(2 * n) for n in charges.shape]
-    split = SPLIT * max(steps)
-    offsets = np.hypot(
-        *np.meshgrid(*(h * fft.fftfreq(n, 1 / n) for h, n in zip(steps, shape)), indexing="ij")
-    )
-    smooth = -np.expm1(-((offsets / split) ** BLEND)) * kernel.w(offsets.clip(min(steps)))
-    k = 2 * np.pi * np.hypot(fft.fftfreq(shape[0], steps[0])[:, None], fft.rfftfreq(shape[1], steps[1]))
-    d, volumes, w = kernel.ball(SHORT_REACH * split, 2)
-    waves = np.linspace(0, k.max(), WAVES)
-    short = CubicSpline(waves, j0(np.outer(waves, d)) @ (volumes * w * np.exp(-((d / split) ** BLEND))))
-    response = fft.rfft2(smooth).real + short(k) / np.prod(steps)
-    table = fft.irfft2(fft.rfft2(charges, shape) * response, shape)[: len(x), : len(y)]
-    spline = RectBivariateSpline(x, y, table)
-
-    def field(points: Array) -> Array:
-        v = spline.ev(*points.T)
-        outside = np.flatnonzero(((points < (x[0], y[0])) | (points > (x[-1], y[-1]))).any(1))
-        for part in np.array_split(outside, 1 + len(outside) // BATCH):
-            v[part] = kernel.w(cdist(points[part], rule[0])) @ rule[1]
-        return v.clip(0)
-
-    return field
-
-
-def _refined(t: Array) -> Array:
-    parts = np.ceil(np.diff(t) * FINE_CELLS / np.ptp(t) - 1e-9).astype(int).clip(1)
-    return np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), t)
+def _fine_rule(t: Array, cells: int = 384) -> tuple[Array, Array]:
+    """Gauss points along an axis, on at least `cells`. Up to twice as many get the four that are exact."""
+    parts = np.ceil(np.diff(t) * cells / np.ptp(t) - 1e-9).astype(int).clip(1)
+    edges = np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), t)
+    return gauss_points(edges, 4 if len(edges) <= 2 * cells else 2)
 
 
 def _lagrange(x: Array, nodes: Array, first: Indices, size: int) -> sparse.csr_array:
@@ -80,9 +36,73 @@ def _lagrange(x: Array, nodes: Array, first: Indices, size: int) -> sparse.csr_a
     apart = np.where(own, 1, nodes[:, :, None] - nodes[:, None])
     shares = np.where(own, 1, (x[:, None] - nodes)[:, None] / apart).prod(2)
     columns = (first[:, None] + np.arange(order)).ravel()
-    return sparse.csr_array(
-        (shares.ravel(), columns, order * np.arange(len(x) + 1)), (len(x), size)
-    ).T.tocsr()
+    starts = order * np.arange(len(x) + 1)
+    return sparse.csr_array((shares.ravel(), columns, starts), (len(x), size)).T.tocsr()
+
+
+@dataclass(frozen=True)
+class GridConvolution:
+    """The convolution of w with a density in a plane, by FFT on an even grid.
+
+    w is split into a smooth part, which the grid samples, and a short one, whose transform is a quadrature.
+
+    Attributes:
+        cells: Along the longer side, at the most, which bounds the size of the FFT.
+        points_per_cell: Of those that stand for the density, at the least, or they would show as spikes.
+        order: A charge is shared among so many grid points along an axis, which keeps as many moments.
+        margin: Cells around the density, beyond which it may be seen as point charges.
+        split: The length of the split, in steps: several, so that the grid resolves the smooth part.
+        blend: The power of the distance with which the smooth part sets in: high, to hide w's singularity.
+        short_reach: In lengths of the split. The short part has then fallen by 1e-30.
+        waves: Wave numbers at which its transform is tabulated; a cubic spline joins them.
+    """
+
+    cells: int = 768
+    points_per_cell: int = 5
+    order: int = 6
+    margin: int = 48
+    split: float = 7.0
+    blend: int = 8
+    short_reach: float = 1.7
+    waves: int = 400
+
+    def grid(self, ticks: list[Array]) -> tuple[list[Array], list[sparse.csr_array]]:
+        """For each axis: the even grid, and the map that shares the charges at `ticks` among its points."""
+        step = max(max(np.ptp(t) / self.cells, self.points_per_cell * np.diff(t).mean()) for t in ticks)
+        axes = []
+        maps = []
+        for t in ticks:
+            axis = t[0] + step * np.arange(-self.margin, np.ptp(t) // step + self.margin)
+            first = np.searchsorted(axis, t) - self.order // 2
+            axes.append(axis)
+            maps.append(_lagrange(t, axis[first[:, None] + np.arange(self.order)], first, len(axis)))
+        return axes, maps
+
+    def field(self, x: Array, y: Array, charges: Array, rule: tuple[Array, Array], kernel: Kernel) -> Field:
+        """v_H of `charges` (X, Y) at the grid points. Beyond the grid the charges of `rule` serve."""
+        steps = (x[1] - x[0], y[1] - y[0])
+        shape = [fft.next_fast_len(2 * n) for n in charges.shape]
+        split = self.split * max(steps)
+        x_offsets, y_offsets = (h * fft.fftfreq(n, 1 / n) for h, n in zip(steps, shape))
+        offsets = np.hypot(x_offsets[:, None], y_offsets)
+        smooth = -np.expm1(-((offsets / split) ** self.blend)) * kernel.w(offsets.clip(min(steps)))
+        k = 2 * np.pi * np.hypot(fft.fftfreq(shape[0], steps[0])[:, None], fft.rfftfreq(shape[1], steps[1]))
+        d, volumes, w = kernel.ball(self.short_reach * split, 2)
+        waves = np.linspace(0, k.max(), self.waves)
+        short_part = volumes * w * np.exp(-((d / split) ** self.blend))
+        short = CubicSpline(waves, j0(np.outer(waves, d)) @ short_part)
+        response = fft.rfft2(smooth).real + short(k) / np.prod(steps)
+        table = fft.irfft2(fft.rfft2(charges, shape) * response, shape)[: len(x), : len(y)]
+        spline = RectBivariateSpline(x, y, table)
+
+        def field(points: Array) -> Array:
+            v = spline.ev(*points.T)
+            outside = np.flatnonzero(((points < (x[0], y[0])) | (points > (x[-1], y[-1]))).any(1))
+            for part in np.array_split(outside, 1 + len(outside) // 256):
+                v[part] = kernel.w(cdist(points[part], rule[0])) @ rule[1]
+            return v.clip(0)
+
+        return field
 
 
 class PlaneGrid(Planar):
@@ -101,15 +121,13 @@ class PlaneGrid(Planar):
         self.y = y
         self.rho = rho
         self._root = RectBivariateSpline(x, y, np.sqrt(rho))
-        rules = [gauss_panels(t, 4 if len(t) <= 2 * FINE_CELLS else 2) for t in map(_refined, (x, y))]
-        self._ticks = [points.ravel() for points, _ in rules]
-        mass = self._root(*self._ticks) ** 2 * np.outer(*(lengths.ravel() for _, lengths in rules))
+        self._ticks, lengths = zip(_fine_rule(x), _fine_rule(y))
+        mass = self._root(*self._ticks) ** 2 * np.outer(*lengths)
         self.electrons_found = self._integral = float(mass.sum())
         self._mass = mass / self._integral
-        labels, count = ndimage.label(
-            (rho == ndimage.maximum_filter(rho, 3)) & (rho > LOWEST_PEAK * rho.max())
-        )
-        if count > MOST_PEAKS:
+        # The centres are the maxima above 2% of the highest, unless those are many.
+        labels, count = ndimage.label((rho == ndimage.maximum_filter(rho, 3)) & (rho > 0.02 * rho.max()))
+        if count > 16:
             self.centres = self.centroid[None]
         else:
             grids = np.meshgrid(x, y, indexing="ij")
@@ -117,7 +135,6 @@ class PlaneGrid(Planar):
             self.centres = np.stack([ndimage.mean(grid, labels, index) for grid in grids], 1)
 
     def __call__(self, points: Array) -> Array:
-        """rho (M,) in electrons per square bohr, at points (M, 2) in bohr."""
         points = np.asarray(points, dtype=np.float64)
         inside = ((points >= (self.x[0], self.y[0])) & (points <= (self.x[-1], self.y[-1]))).all(1)
         return self._root.ev(*points.T) ** 2 * inside * (self.electrons / self._integral)
@@ -134,54 +151,45 @@ class PlaneGrid(Planar):
     @cached_rule
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """A product of Gauss panels, with the density's own moments in each; see `Density.quadrature`."""
+        panels = (28, 47)[level]  # along each axis
+        order = 4
         axes = []
         maps = []
         for k, span in enumerate(self._spans):
             t = self._ticks[k][span]
             need = np.cbrt(self._mass.sum(1 - k)[span] * np.gradient(t) ** 2)
             need = (need + 0.1 * need.mean()).cumsum()
-            edges = np.interp(np.linspace(need[0], need[-1], RULE_PANELS[level] + 1), need, t)
-            nodes = gauss_panels(edges, RULE_ORDER)[0]
+            edges = np.interp(np.linspace(need[0], need[-1], panels + 1), need, t)
+            nodes = gauss_panels(edges, order)[0]
             panel = np.searchsorted(edges[1:-1], t)
             axes.append(nodes.ravel())
-            maps.append(_lagrange(t, nodes[panel], RULE_ORDER * panel, nodes.size))
+            maps.append(_lagrange(t, nodes[panel], order * panel, nodes.size))
         points = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
         weights = self._gathered(maps)
         kept = np.abs(weights) > NEGLIGIBLE
         return points[kept], weights[kept] / weights[kept].sum()
 
     def _convolved(self, kernel: Kernel) -> Field:
-        ticks = [t[span] for t, span in zip(self._ticks, self._spans)]
-        # No finer than the points that stand for the density, or they would show as spikes.
-        step = max(max(np.ptp(t) / FIELD_CELLS, FIELD_POINTS * np.diff(t).mean()) for t in ticks)
-        axes = []
-        maps = []
-        for t in ticks:
-            axis = t[0] + step * np.arange(-FIELD_MARGIN, np.ptp(t) // step + FIELD_MARGIN)
-            first = np.searchsorted(axis, t) - FIELD_ORDER // 2
-            axes.append(axis)
-            maps.append(_lagrange(t, axis[first[:, None] + np.arange(FIELD_ORDER)], first, len(axis)))
+        convolution = GridConvolution()
+        axes, maps = convolution.grid([t[span] for t, span in zip(self._ticks, self._spans)])
         points, weights = self.quadrature(0)
         charges = self.electrons * self._gathered(maps)
-        if charges.max() > SHARPEST * self.electrons:
+        sharpest = 0.02  # of the electrons in one cell of that grid
+        if charges.max() > sharpest * self.electrons:
             warn("The density has a peak so narrow that U and v_H, unlike the bounds, are only rough.")
-        return grid_field(axes[0], axes[1], charges, (points, self.electrons * weights), kernel)
+        return convolution.field(axes[0], axes[1], charges, (points, self.electrons * weights), kernel)
 
     def hartree_potential(self, points: Array) -> Array:
-        """v_H (M,) in hartree, at points (M, 2) in bohr."""
-        return self._hartree_field(COULOMB)(np.asarray(points, dtype=np.float64))
+        return hartree_field(self, COULOMB)(np.asarray(points, dtype=np.float64))
 
     def hartree_energy(self) -> float:
-        """U = (1/2) int rho v_H, in hartree."""
         return self._mean_hartree(COULOMB)
 
     def state(self) -> dict[str, Any]:
-        """All that defines the density; see `Density.state`."""
         return {"x": self.x, "y": self.y, "rho": self.rho, "electrons": self.electrons}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The inverse of `state`; see `Density.from_state`."""
         density = cls(state["x"], state["y"], state["rho"])
         density.electrons = state["electrons"]
         return density

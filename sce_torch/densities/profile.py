@@ -1,36 +1,78 @@
 """Densities that vary along one coordinate: the radius of a sphere or a disc, or a line."""
 
 from abc import abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import PPoly
 
 from sce_torch.arrays import Array
-from sce_torch.densities.base import Density
-from sce_torch.densities.convolution import Field, Kernel, profile_field
-from sce_torch.densities.rules import cached_rule, gauss_panels
+from sce_torch.densities.base import Density, hartree_field
+from sce_torch.densities.convolution import Field, Kernel, ShellConvolution
+from sce_torch.densities.rules import cached_rule, gauss_panels, gauss_points
 from sce_torch.densities.splines import interpolate
 
 FINE_ROWS = 2**14  # so that linear interpolation of the quantiles is good to about 1e-8
 QUANTILE_ERROR = 1e-13  # in the share of the electrons: well above round-off, so that Newton ends early
 ROUND_OFF = 1e-15  # of the cdf near 1
-NEWTON_STEPS = 40  # even if each falls back to bisection, they shrink a row's bracket by 1e-12
-NEGLIGIBLE_TAIL = 1e-14  # of the electrons at each end, that no panel covers
 MOMENT_ORDER = 5  # Gauss points between rows: exact for r^2 times a cubic times a third moment
-RULE_PANELS = 1024  # at level 0: the integral of v rho is then exact to well below any bracket
-# The panels' shares. Most follow the electrons, but v also varies where they are few.
-BY_MASS = 0.4
-BY_THINNESS = 0.35
-BY_PARTNERS = 0.25
-PARTNER_CAP = 20  # times a row's mass, so that a partner's jump over a gap does not take every panel
-# of a convolution: panels are halved until they miss so little mass
-FIELD_PANELS = 96
-FIELD_ERROR = 1e-10
-FIELD_HALVINGS = 20
-FEW_PAIRS = 0.1  # N - 1, below which panels that follow all electrons are too few where pairs are
-BY_PAIRS = 0.75  # of the panels then go there, at the most; the rest still sample where an electron is alone
-BY_CROWDING = 0.7  # of the thin parts' panels on a line, given to places where electrons come close
+
+
+def pairing(electrons: float) -> float:
+    """1, unless N is just above 1. Then only the outermost electrons repel, and it falls as N - 1."""
+    few = 0.1  # N - 1, below which panels that follow all electrons are too few where the pairs are
+    return min((electrons - 1) / few, 1.0) if electrons > 1 else 1.0
+
+
+@dataclass(frozen=True)
+class MeshNeed:
+    """Where v needs resolution along a profile. Each panel gets an equal part of this measure.
+
+    Attributes:
+        by_mass: The share of the panels that follows the electrons.
+        by_thinness: The share for tails and gaps, as v also varies where the electrons are few.
+        by_partners: The share for places whose co-motion partners cross those: the force changes fastest.
+        partner_cap: Times a row's mass, so that a partner's jump over a gap does not take every panel.
+        by_crowding: On a line, this part of the thin share goes to where electrons come close, since v varies
+            on the scale of the distance to the next one.
+        by_pairs: The most that goes to where the pairs are, if N is near 1. The rest sees lone electrons.
+    """
+
+    by_mass: float = 0.4
+    by_thinness: float = 0.35
+    by_partners: float = 0.25
+    partner_cap: float = 20.0
+    by_crowding: float = 0.7
+    by_pairs: float = 0.75
+
+    def __call__(self, density: "Profile", grid: Array) -> Array:
+        focus = self.by_pairs * (1 - pairing(density.electrons))
+        need = self._need(density, grid)
+        return (1 - focus) * need + focus * self._need(density, grid, paired=True) if focus else need
+
+    def _need(self, density: "Profile", grid: Array, paired: bool = False) -> Array:
+        """The cumulative need at ascending coordinates; if `paired`, of the electrons with a partner."""
+        share = np.maximum.accumulate(density.cdf(grid))
+        step = np.diff(grid)
+        mass = np.diff(share)
+        measure = share
+        if paired:
+            # They are the last N - 1 on each side. The weight fades inwards, as a poor v pairs a few more.
+            beyond = np.minimum(share, 1 - share) if density.dim == 1 else (1 - share) / 2
+            mass /= np.maximum(beyond[1:] / (density.electrons - 1), 1) ** 3
+            mass /= mass.sum()
+            measure = np.append(0, mass.cumsum())
+        thin = np.append(0, np.cbrt(mass * step**2).cumsum())
+        thin /= thin[-1]
+        partners = density.partners(share)
+        crossing = np.abs(np.diff(np.interp(partners, share, thin), axis=0)).mean(1)
+        crossing = np.append(0, np.minimum(crossing, self.partner_cap * mass).cumsum())
+        if density.dim == 1 and density.electrons > 1:
+            apart = np.sort(np.abs(density.rough_quantile(partners) - grid[:, None]), axis=1)[1:, 1]
+            crowd = np.append(0, (np.cbrt(mass * (step / np.maximum(apart, step)) ** 2)).cumsum())
+            thin = (1 - self.by_crowding) * thin + self.by_crowding * crowd / crowd[-1]
+        return self.by_mass * measure + self.by_thinness * thin + self.by_partners * crossing / crossing[-1]
 
 
 class Profile(Density):
@@ -69,17 +111,11 @@ class Profile(Density):
         A fractional N is rounded up, and a quantile above 1 stands for an absent electron.
         """
 
-    @property
-    def _pairing(self) -> float:
-        """1, unless N is just above 1. Then only the outermost electrons repel, and it falls as N - 1."""
-        return min((self.electrons - 1) / FEW_PAIRS, 1.0) if self.electrons > 1 else 1.0
-
     def place(self, coordinate: Array) -> Array:
         """A point (..., dim) for each coordinate (...), both in bohr."""
         return self.origin + coordinate[..., None] * self.axis
 
     def __call__(self, points: Array) -> Array:
-        """rho (M,) in electrons per bohr^dim, at points (M, dim) in bohr."""
         rho = np.nan_to_num(self._rho(self.coordinate(points)))
         return np.maximum(rho, 0) * (self.electrons / self.electrons_found)
 
@@ -106,15 +142,16 @@ class Profile(Density):
         low = grid[k - 1]
         high = grid[k]
         x = low + (high - low) * (u - share[k - 1]) / (share[k] - share[k - 1])
-        allowed = max(QUANTILE_ERROR * self._pairing, ROUND_OFF)
-        for _ in range(NEWTON_STEPS):
+        allowed = max(QUANTILE_ERROR * pairing(self.electrons), ROUND_OFF)
+        for _ in range(40):  # Newton's steps; even as bisections, they shrink a row's bracket by 1e-12
             excess = self.cdf(x) - u
-            if (open_ := np.abs(excess) > allowed).sum() == 0:
+            unsettled = np.abs(excess) > allowed
+            if not unsettled.any():
                 break
             low = np.where(excess < 0, x, low)
             high = np.where(excess > 0, x, high)
             guess = x - excess / np.maximum(self.pdf(x), 1e-200)
-            x = np.where(open_, np.where((low < guess) & (guess < high), guess, (low + high) / 2), x)
+            x = np.where(unsettled, np.where((low < guess) & (guess < high), guess, (low + high) / 2), x)
         return x
 
     def rough_quantile(self, u: Array) -> Array:
@@ -124,45 +161,17 @@ class Profile(Density):
 
     @cached_property
     def _monitor(self) -> tuple[Array, Array]:
-        """A cumulative measure of where v needs resolution.
-
-        It blends the density, its thin parts (tails, gaps), and the places whose co-motion
-        partners cross those thin parts, where the force changes fastest.
-        """
+        """Coordinates, and at each the cumulative need for resolution."""
         grid, share = self._fine
-        tail = max(NEGLIGIBLE_TAIL * self._pairing, ROUND_OFF)
+        negligible = 1e-14  # of the electrons at each end, that no panel covers
+        tail = max(negligible * pairing(self.electrons), ROUND_OFF)
         first, last = np.searchsorted(share, [tail, min(1 - tail, share[-1])])
         grid = grid[first - 1 : last + 1]
         grid = np.unique(np.concatenate([grid, self.rough_quantile(np.linspace(0, 1, FINE_ROWS // 2)[1:-1])]))
-        if self._pairing == 1:
-            return grid, self._need(grid)
-        ends = np.geomspace(tail, 0.5, FINE_ROWS // 8)
-        grid = np.union1d(grid, self.quantile(np.append(ends, 1 - ends)))
-        focus = BY_PAIRS * (1 - self._pairing)
-        return grid, (1 - focus) * self._need(grid) + focus * self._need(grid, paired=True)
-
-    def _need(self, grid: Array, paired: bool = False) -> Array:
-        """That measure at ascending coordinates; if `paired`, of the electrons that have a partner."""
-        share = np.maximum.accumulate(self.cdf(grid))
-        step = np.diff(grid)
-        mass = np.diff(share)
-        measure = share
-        if paired:
-            # They are the last N - 1 on each side. The weight fades inwards, as a poor v pairs a few more.
-            beyond = np.minimum(share, 1 - share) if self.dim == 1 else (1 - share) / 2
-            mass /= np.maximum(beyond[1:] / (self.electrons - 1), 1) ** 3
-            mass /= mass.sum()
-            measure = np.append(0, mass.cumsum())
-        thin = np.append(0, np.cbrt(mass * step**2).cumsum())
-        thin /= thin[-1]
-        partners = self.partners(share)
-        crossing = np.abs(np.diff(np.interp(partners, share, thin), axis=0)).mean(1)
-        crossing = np.append(0, np.minimum(crossing, PARTNER_CAP * mass).cumsum())
-        if self.dim == 1 and self.electrons > 1:  # v varies on the scale of the distance to the next electron
-            apart = np.sort(np.abs(self.rough_quantile(partners) - grid[:, None]), axis=1)[1:, 1]
-            crowd = np.append(0, (np.cbrt(mass * (step / np.maximum(apart, step)) ** 2)).cumsum())
-            thin = (1 - BY_CROWDING) * thin + BY_CROWDING * crowd / crowd[-1]
-        return BY_MASS * measure + BY_THINNESS * thin + BY_PARTNERS * crossing / crossing[-1]
+        if pairing(self.electrons) < 1:
+            ends = np.geomspace(tail, 0.5, FINE_ROWS // 8)
+            grid = np.union1d(grid, self.quantile(np.append(ends, 1 - ends)))
+        return grid, MeshNeed()(self, grid)
 
     def edges(self, panels: int, shift: float = 0.0) -> Array:
         """Edges that cover the density with panels of equal need for resolution.
@@ -189,9 +198,9 @@ class Profile(Density):
             powers of bohr; each (P',), with P' <= P.
         """
         cuts = np.union1d(edges, self.x[(edges[0] < self.x) & (self.x < edges[-1])])
-        x, w = gauss_panels(cuts, MOMENT_ORDER)
+        x, lengths = gauss_points(cuts, MOMENT_ORDER)
         panel = (np.searchsorted(edges, cuts[:-1], "right") - 1).repeat(MOMENT_ORDER)
-        x, w = x.ravel(), (w * self.pdf(x)).ravel()
+        w = lengths * self.pdf(x)
 
         def total(values: Array) -> Array:
             return np.bincount(panel, values).astype(float)
@@ -226,22 +235,24 @@ class Profile(Density):
         return self.gauss_rule(self.edges(panels))
 
     def _convolved(self, kernel: Kernel) -> Field:
-        edges = self.edges(FIELD_PANELS)
-        for _ in range(FIELD_HALVINGS):
+        panels = 96
+        allowed = 1e-10  # the panels that miss most are halved, while they miss this share of the electrons
+        edges = self.edges(panels)
+        for _ in range(20):
             x, lengths = gauss_panels(edges, MOMENT_ORDER)
             missed = np.abs((lengths * self.pdf(x)).sum(1) - np.diff(self.cdf(edges)))
-            worst = missed.argsort()[::-1][: FIELD_PANELS // 4]
-            edges = np.union1d(edges, x[worst[missed[worst] > FIELD_ERROR], MOMENT_ORDER // 2])
-        v = profile_field(lambda x: self(self.place(x)), edges, self.electrons, kernel, self.dim)
+            worst = missed.argsort()[::-1][: panels // 4]
+            edges = np.union1d(edges, x[worst[missed[worst] > allowed], MOMENT_ORDER // 2])
+        v = ShellConvolution().field(lambda x: self(self.place(x)), edges, self.electrons, kernel, self.dim)
         return lambda points: v(self.coordinate(points))
 
     def _mean_hartree(self, kernel: Kernel) -> float:
         """On the table's own rows: one panel of `quadrature` may span both a peak's foot and a broad part."""
-        x, lengths = (a.ravel() for a in gauss_panels(self._fine[0], MOMENT_ORDER))
-        v = self._hartree_field(kernel)(self.place(x))
+        x, lengths = gauss_points(self._fine[0], MOMENT_ORDER)
+        v = hartree_field(self, kernel)(self.place(x))
         return 0.5 * self.electrons * float((lengths * self.pdf(x)) @ v)
 
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """See `Density.quadrature`. For a spherical density each point stands for its whole sphere."""
-        x, weights = self.rule(RULE_PANELS * 3**level)
+        x, weights = self.rule(1024 * 3**level)  # the integral of v rho is exact to far below any bracket
         return self.place(x), weights

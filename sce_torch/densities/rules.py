@@ -1,7 +1,8 @@
 """Quadrature rules: Gauss panels, directions, and Becke's grid over all space."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -10,23 +11,13 @@ from scipy.integrate import lebedev_rule
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from sce_torch.arrays import Array, Indices
+from sce_torch.arrays import Array, Indices, Mask
 from sce_torch.kernels.cells import cell_shares
 from sce_torch.threads import in_parts
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+# The Lebedev rules whose weights are all positive, thinned out at the top.
 _DEGREES = (5, 7, 9, 11, 15, 17, 19, 21, 23, 29, 31, 35, 41, 47, 53, 59, 65, 71, 77, 83, 89, 101, 113, 131)
-# radii per e-fold: everywhere, and more where the cells meet
-CORE_POINTS = 3.0
-VALENCE_POINTS = 5.0
-FAR_APART = 7  # bohr; a sharper boundary keeps an atom so distant off this one's sparse outer shells
-SIZES = 1.0, 1.3, 1.6  # of the cells of H to He, Li to Ne and the rest: milder than Becke's radii
-LONGEST_BOND = 3.0  # bohr; an atom with no nearer neighbour is resolved as if it had one there
-# Near its nucleus a shell is almost uniform; it needs most where it passes the other nuclei.
-INNER_DEGREES = {0.003: 5, 0.03: 9, 0.2: 15}  # the radius over the bond length: the Lebedev degree
-MOLECULE_DEGREE = 35
-ATOM_DEGREE = 23
-TAIL_DEGREE = 21
 
 
 @functools.cache
@@ -36,9 +27,20 @@ def _legendre(order: int) -> tuple[Array, Array]:
 
 def gauss_panels(edges: Array, order: int) -> tuple[Array, Array]:
     """Gauss-Legendre points and weights, (panels, order), between consecutive edges."""
-    (t, w) = _legendre(order)
+    t, w = _legendre(order)
     half = np.diff(edges)[:, None] / 2
     return edges[:-1, None] + half * (1 + t), half * w
+
+
+def gauss_points(edges: Array, order: int) -> tuple[Array, Array]:
+    """The points and weights of `gauss_panels` in one row."""
+    points, weights = gauss_panels(edges, order)
+    return points.ravel(), weights.ravel()
+
+
+def batches(count: int, size: int) -> Iterator[slice]:
+    """Consecutive parts of `count` points, to bound the memory of an evaluation."""
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def cached_rule(build: Method) -> Method:
@@ -69,55 +71,92 @@ def circle(count: int) -> tuple[Array, Array]:
     return np.stack([np.cos(angles), np.sin(angles)], 1), np.full(count, 1 / count)
 
 
-def _radii(inner: float, outer: float, bend: float, fineness: float) -> tuple[Array, Array]:
-    """The trapezoid rule in log r, with closer steps beyond `bend`, where the cells meet."""
-    core = CORE_POINTS * fineness
-    valence = VALENCE_POINTS * fineness
-
-    def index(r: Array) -> Array:
-        return core * np.log(r) + valence * np.log1p(r / bend)
-
-    table = np.geomspace(inner, outer, 256)
-    ticks = np.arange(*index(table[[0, -1]]))
-    r = np.interp(ticks, index(table), table)
-    for _ in range(3):
-        r = r - (index(r) - ticks) / (core / r + valence / (r + bend))
-    return r, 4 * np.pi * r**2 / (core / r + valence / (r + bend))
+def angular_rule(dim: int, level: int) -> tuple[Array, Array]:
+    """Directions (K, dim) and weights that sum to 1, about a round part of a density; level is 0, 1 or 2."""
+    if dim == 2:
+        directions, weights = circle((96, 151, 302)[level])
+        return directions, weights / weights.sum()
+    directions, weights = lebedev_rule((29, 41, 59)[level])
+    return directions.T, weights / weights.sum()
 
 
-def cell_share(points: Array, owner: int, centres: Array, sizes: Array) -> Array:
-    separation = cdist(centres, centres) + np.eye(len(centres))
-    ratio = sizes[:, None] / sizes
-    shift = np.clip((ratio.T - ratio) / 4, -0.5, 0.5)
-    far = separation > FAR_APART
-    return in_parts(lambda part: cell_shares(cdist(part, centres), owner, 1 / separation, shift, far), points)
+def distinct(centres: Array) -> Mask:
+    """Which centres (A,) do not lie on an earlier one."""
+    return ~np.triu(cdist(centres, centres) < 1e-6, 1).any(0)
 
 
-def becke_grid(
-    centres: Array, charges: Indices, inner: Array, outer: float, fineness: float, turn: int
-) -> tuple[Array, Array]:
-    """Points (K, 3) and volumes (K,), from `inner` (A,) of each centre to `outer` beyond them all."""
-    distinct = ~np.triu(cdist(centres, centres) < 1e-6, 1).any(0)
-    centres = centres[distinct]
-    charges = charges[distinct]
-    inner = inner[distinct]
-    separation = cdist(centres, centres)
-    nearest = np.where(separation > 0, separation, np.inf).min(1)
-    sizes = np.select([charges <= 2, charges <= 10], SIZES[:2], SIZES[2])
-    points = []
-    volumes = []
-    for atom, centre in enumerate(centres):
-        bond = min(nearest[atom], LONGEST_BOND)
-        last = max(separation[atom].max(), bond)
-        radii, steps = _radii(inner[atom], outer + separation[atom].max(), bond / 3, fineness)
-        marks = np.log([*(share * bond for share in INNER_DEGREES), 0.5 * bond, 1.5 * last, 4 * last])
-        peak = MOLECULE_DEGREE if len(centres) > 1 else ATOM_DEGREE
-        degrees = (
-            np.interp(np.log(radii), marks, [*INNER_DEGREES.values(), peak, peak, TAIL_DEGREE]) * fineness
-        )
-        rules = [sphere(round(degree), turn) for degree in degrees]
-        own = centre + np.concatenate([r * directions for r, (directions, _) in zip(radii, rules)])
-        volume = np.concatenate([step * weights for step, (_, weights) in zip(steps, rules)])
-        points.append(own)
-        volumes.append(volume * cell_share(own, atom, centres, sizes))
-    return np.concatenate(points), np.concatenate(volumes)
+@dataclass(frozen=True)
+class BeckeGrid:
+    """A spherical grid on each nucleus, joined by Becke's fuzzy cells.
+
+    Attributes:
+        core_points: Radii for each factor e of r, everywhere.
+        valence_points: So many more where the cells meet, since their boundaries cross the shells.
+        far_apart: In bohr. A sharper boundary keeps an atom so distant off this one's sparse outer shells.
+        sizes: Of the cells of H to He, Li to Ne and the rest: milder than Becke's radii.
+        longest_bond: In bohr. An atom with no nearer neighbour is resolved as if it had one there.
+        molecule_degree: Of the Lebedev rule on the shells that pass other nuclei.
+        atom_degree: The same for a lone atom, whose shells meet no nucleus.
+        tail_degree: Far outside, where rho is smooth again.
+    """
+
+    core_points: float = 3.0
+    valence_points: float = 5.0
+    far_apart: float = 7.0
+    sizes: tuple[float, float, float] = (1.0, 1.3, 1.6)
+    longest_bond: float = 3.0
+    molecule_degree: int = 35
+    atom_degree: int = 23
+    tail_degree: int = 21
+
+    def _radii(self, inner: float, outer: float, bend: float, fineness: float) -> tuple[Array, Array]:
+        """The trapezoid rule in log r, with closer steps beyond `bend`, where the cells meet."""
+        core = self.core_points * fineness
+        valence = self.valence_points * fineness
+
+        def index(r: Array) -> Array:
+            return core * np.log(r) + valence * np.log1p(r / bend)
+
+        table = np.geomspace(inner, outer, 256)
+        ticks = np.arange(*index(table[[0, -1]]))
+        r = np.interp(ticks, index(table), table)
+        for _ in range(3):
+            r = r - (index(r) - ticks) / (core / r + valence / (r + bend))
+        return r, 4 * np.pi * r**2 / (core / r + valence / (r + bend))
+
+    def cell_share(self, points: Array, owner: int, centres: Array, sizes: Array) -> Array:
+        """The share (M,) of each point that belongs to the cell of the centre `owner`."""
+        separation = cdist(centres, centres) + np.eye(len(centres))
+        ratio = sizes[:, None] / sizes
+        shift = np.clip((ratio.T - ratio) / 4, -0.5, 0.5)
+        far = separation > self.far_apart
+        return in_parts(lambda x: cell_shares(cdist(x, centres), owner, 1 / separation, shift, far), points)
+
+    def rule(
+        self, centres: Array, charges: Indices, inner: Array, outer: float, fineness: float, turn: int
+    ) -> tuple[Array, Array]:
+        """Points (K, 3) and volumes (K,), from `inner` (A,) of each centre to `outer` beyond them all."""
+        kept = distinct(centres)
+        centres = centres[kept]
+        charges = charges[kept]
+        inner = inner[kept]
+        separation = cdist(centres, centres)
+        nearest = np.where(separation > 0, separation, np.inf).min(1)
+        sizes = np.select([charges <= 2, charges <= 10], self.sizes[:2], self.sizes[2])
+        points = []
+        volumes = []
+        for atom, centre in enumerate(centres):
+            bond = min(nearest[atom], self.longest_bond)
+            last = max(separation[atom].max(), bond)
+            radii, steps = self._radii(inner[atom], outer + separation[atom].max(), bond / 3, fineness)
+            peak = self.molecule_degree if len(centres) > 1 else self.atom_degree
+            # Near its nucleus a shell is almost uniform; it needs most where it passes the other nuclei.
+            marks = [0.003 * bond, 0.03 * bond, 0.2 * bond, 0.5 * bond, 1.5 * last, 4 * last]
+            at_marks = [5, 9, 15, peak, peak, self.tail_degree]
+            degrees = fineness * np.interp(np.log(radii), np.log(marks), at_marks)
+            rules = [sphere(round(degree), turn) for degree in degrees]
+            own = centre + np.concatenate([r * directions for r, (directions, _) in zip(radii, rules)])
+            volume = np.concatenate([step * weights for step, (_, weights) in zip(steps, rules)])
+            points.append(own)
+            volumes.append(volume * self.cell_share(own, atom, centres, sizes))
+        return np.concatenate(points), np.concatenate(volumes)

@@ -7,20 +7,15 @@ from typing import Any, Self
 import numpy as np
 
 from sce_torch.arrays import Array
-from sce_torch.densities.base import Density, Local
-from sce_torch.densities.convolution import Field, Kernel, multipole_field
-from sce_torch.densities.rules import circle
+from sce_torch.densities.base import Density, Local, hartree_field, local_terms
+from sce_torch.densities.convolution import Field, Kernel, Multipoles
+from sce_torch.densities.rules import angular_rule
 from sce_torch.densities.sampling import (
     Mixture,
-    fit_mixture,
+    MixtureFit,
     sobol,
 )
 from sce_torch.densities.tables import ROUND, Round
-
-CIRCLE_POINTS = 96, 151  # by level
-# a sphere seen in 3D gets about as many points as a Gaussian
-SPHERE_PANELS = 32
-SPHERE_DEGREES = (29, 41)
 
 
 class Spatial(Density):
@@ -28,7 +23,7 @@ class Spatial(Density):
 
     @cached_property
     def _proposal(self) -> Mixture:
-        return fit_mixture(*self.quadrature(0), self.centres)
+        return MixtureFit()(*self.quadrature(0), self.centres)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """A quasi-random importance sample of rho.
@@ -47,9 +42,8 @@ class Spatial(Density):
     def _convolved(self, kernel: Kernel) -> Field:
         points = self.quadrature(0)[0]
         reach = max(float(np.linalg.norm(points - centre, axis=1).max()) for centre in self.centres)
-        return multipole_field(
-            self, self.centres, math.sqrt(self.second_moment), reach, self.electrons, kernel
-        )
+        size = math.sqrt(self.second_moment)
+        return Multipoles().field(self, self.centres, size, reach, self.electrons, kernel)
 
 
 class Planar(Spatial):
@@ -71,7 +65,6 @@ class Unreduced(Spatial):
         self.electrons_found = radial.electrons_found
 
     def __call__(self, points: Array) -> Array:
-        """rho (M,) in electrons per bohr^dim, at points (M, dim) in bohr."""
         return self.radial(points)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -85,38 +78,28 @@ class Unreduced(Spatial):
 
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """See `Density.quadrature`: the radial rule times an angular one."""
-        r, mass = self.radial.rule(SPHERE_PANELS << level)
-        unit, solid = self._directions(level)
+        r, mass = self.radial.rule(32 * 2**level)  # about as many points as a Gaussian gets
+        unit, solid = angular_rule(self.dim, level)
         points = self.radial.origin + (r[:, None, None] * unit).reshape(-1, self.dim)
-        return points, np.outer(mass, solid / solid.sum()).ravel()
-
-    def _directions(self, level: int) -> tuple[Array, Array]:
-        from scipy.integrate import lebedev_rule
-
-        unit, solid = lebedev_rule(SPHERE_DEGREES[level])
-        return unit.T, solid
+        return points, np.outer(mass, solid).ravel()
 
     def _convolved(self, kernel: Kernel) -> Field:
-        return self.radial._hartree_field(kernel)
+        return hartree_field(self.radial, kernel)
 
     def _local(self, points: Array) -> Local:
-        return self.radial._local(points)
+        return local_terms(self.radial, points)
 
     def hartree_potential(self, points: Array) -> Array:
-        """v_H (M,) in hartree, at points (M, dim) in bohr."""
         return self.radial.hartree_potential(points)
 
     def hartree_energy(self) -> float:
-        """U = (1/2) int rho v_H, in hartree."""
         return self.radial.hartree_energy()
 
     def state(self) -> dict[str, Any]:
-        """All that defines the density; see `Density.state`."""
         return self.radial.state()
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The inverse of `state`; see `Density.from_state`."""
         return cls(ROUND[cls.dim].from_state(state))
 
 
@@ -124,9 +107,6 @@ class UnreducedDisc(Unreduced, Planar):
     """A circular density, seen as any other in the plane."""
 
     kind = "unreduced_disc"
-
-    def _directions(self, level: int) -> tuple[Array, Array]:
-        return circle(CIRCLE_POINTS[level])
 
 
 def unreduced(density: Round) -> Unreduced:

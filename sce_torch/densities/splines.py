@@ -10,10 +10,6 @@ from sce_torch.arrays import Array, as_array
 from sce_torch.errors import InputError
 
 ROUND_OFF = 1e-10  # negative values this small, relative to the largest, count as zero
-LOG_ROWS = 12, 20_000  # fewer rows cannot test a spline on half of them; more need no refining
-PLAIN_ENOUGH = 1e-6  # of the electrons; a plain spline that mispredicts fewer on half the rows stays
-LOG_GAIN = 0.2  # the logarithm must mispredict less than this share of that: near a zero it rings
-SUBDIVISIONS = 16  # of each row, which cut a cubic spline's error by 16^4
 
 
 def checked_table(coordinate: Any, rho: Any, name: str) -> tuple[Array, Array]:
@@ -70,14 +66,18 @@ def refined(x: Array, y: Array, dim: int) -> tuple[Array, Array]:
     breaks = np.concatenate([[-1], np.flatnonzero(y == 0), [len(y)]])
     longest = np.diff(breaks).argmax()
     a, b = (values[breaks[longest] + 1 : breaks[longest + 1]] for values in (x, y))
-    if not LOG_ROWS[0] <= len(a) <= LOG_ROWS[1]:
+    fewest, most = 12, 20_000  # fewer cannot test a spline on half of them; more need no refining
+    if not fewest <= len(a) <= most:
         return x, y
     volume = np.gradient(a) * np.abs(a) ** (dim - 1)
     out = slice(1, -1, 2)
     guesses = interpolate(a[::2], b[::2])(a[out]), _through_logarithm(a[::2], b[::2], a[out])
     plain, logarithmic = (np.abs(guess - b[out]) @ volume[out] / (b @ volume) for guess in guesses)
-    if plain < PLAIN_ENOUGH or not logarithmic < LOG_GAIN * plain:
+    plain_enough = 1e-6  # of the electrons; a plain spline that mispredicts fewer on half the rows stays
+    log_gain = 0.2  # the logarithm must mispredict less than this share of that: near a zero it rings
+    if plain < plain_enough or not logarithmic < log_gain * plain:
         return x, y
-    new = (a[:-1, None] + np.diff(a)[:, None] * np.arange(1, SUBDIVISIONS) / SUBDIVISIONS).ravel()
+    parts = 16  # of each row, which cut a cubic spline's error by 16^4
+    new = (a[:-1, None] + np.diff(a)[:, None] * np.arange(1, parts) / parts).ravel()
     x, first = np.unique(np.append(x, new), return_index=True)
     return x, np.append(y, _through_logarithm(a, b, new))[first]

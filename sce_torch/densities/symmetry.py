@@ -9,15 +9,11 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from sce_torch.arrays import Array
+from sce_torch.densities.sampling import drawn_along
 from sce_torch.densities.spatial import Spatial
 
-TOLERANCE = 1e-5  # the share of the density that an operation may fail to map onto itself
 _GENERIC = np.array([0.53, 0.31, 0.79])  # a direction that no operation leaves alone
 SAME_PLACE = 1e-4  # of the density's size: geometries are often given to five digits
-AXIAL_IMAGES = 6  # turns about an axis, which average all harmonics below the sixth exactly
-# a broken symmetry shows at most points, so few are needed
-PROBE_SAMPLES = 1024
-PROBE_NODES = 2048
 
 
 def _unit(x: Array) -> Array:
@@ -115,10 +111,9 @@ class Symmetry:
         if self.axis is None:
             return x @ self.operations.mT[:, None]
         x = x @ Rotation.from_rotvec(2 * np.pi * rng.random((len(x), 1)) * self.axis).as_matrix()
-        turns = Rotation.from_rotvec(
-            2 * np.pi * np.arange(AXIAL_IMAGES)[:, None] / AXIAL_IMAGES * self.axis
-        ).as_matrix()
-        return x @ (self.operations[:, None] @ turns).reshape(-1, 1, 3, 3).mT
+        images = 6  # turns about an axis, which average all harmonics below the sixth exactly
+        turns = Rotation.from_rotvec(2 * np.pi * np.arange(images)[:, None] / images * self.axis)
+        return x @ (self.operations[:, None] @ turns.as_matrix()).reshape(-1, 1, 3, 3).mT
 
     def orbit(self, point: Array, tolerance: float) -> Array:
         """The distinct images (n, dim) of a point under the finite operations."""
@@ -151,9 +146,8 @@ def _permuting(centres: Array, tolerance: float) -> list[Array]:
     source = _triad(centres[a], centres[b])
     found = []
     alike = np.outer(abs(radius - radius[a]) < tolerance, abs(radius - radius[b]) < tolerance)
-    for (i, j), hand in itertools.product(
-        np.argwhere(alike & (abs(apart - apart[a, b]) < tolerance)), (1, -1)
-    ):
+    pairs = np.argwhere(alike & (abs(apart - apart[a, b]) < tolerance))
+    for (i, j), hand in itertools.product(pairs, (1, -1)):
         operation = _triad(centres[i], centres[j]).T @ np.diag([1, 1, hand]) @ source
         if cdist(centres @ operation.T, centres).min(1).max() < tolerance:
             found.append(operation)
@@ -166,19 +160,16 @@ def _is_group(operations: Array) -> bool:
 
 
 class Probe:
-    """Measures how far a density is from being symmetric."""
+    """Measures how far a density is from symmetric. A broken symmetry shows at most points: few suffice."""
 
-    def __init__(self, density: Spatial) -> None:
+    def __init__(self, density: Spatial, samples: int = 1024, nodes: int = 2048) -> None:
         rng = np.random.default_rng(0)
-        (nodes, mass) = density.quadrature(0)
-        points, weights = density.sample(PROBE_SAMPLES, rng)
+        rule, mass = density.quadrature(0)
+        points, weights = density.sample(samples, rng)
         # The quadrature has points on every centre, also on one that is too light for a sample to meet.
         chance = np.sqrt(np.abs(mass))
-        some = np.searchsorted(
-            chance.cumsum()[:-1],
-            (np.arange(PROBE_NODES) + rng.random(PROBE_NODES)) / PROBE_NODES * chance.sum(),
-        )
-        points = np.concatenate([points, nodes[some]])
+        some = drawn_along(np.arange(len(rule)), chance, nodes, rng)
+        points = np.concatenate([points, rule[some]])
         self.weights = np.concatenate([weights, chance[some] / chance[some].sum()]) / 2
         self.density = density
         self.points = points - density.centroid
@@ -190,8 +181,11 @@ class Probe:
         return float(self.weights @ (abs(rho - self.rho) / (rho + self.rho + 1e-300)))
 
 
-def find_symmetry(density: Spatial) -> Symmetry:
-    """The largest symmetry suggested by the centres or principal axes that the density really has."""
+def find_symmetry(density: Spatial, allowed: float = 1e-5) -> Symmetry:
+    """The largest symmetry suggested by the centres or principal axes that the density really has.
+
+    An operation may fail to map the share `allowed` of the density onto itself: less than the usual bracket.
+    """
     probe = Probe(density)
     axes = principal_axes(density)
     dim = density.dim
@@ -207,11 +201,11 @@ def find_symmetry(density: Spatial) -> Symmetry:
             flip = np.eye(3) - 2 * np.outer(axis, axis)
             for operations in np.stack([np.eye(3), flip]), np.eye(3)[None]:
                 defect = probe.defect(Symmetry(operations, axis).fold(probe.points))
-                if defect < TOLERANCE:
+                if defect < allowed:
                     return Symmetry(operations, axis, defect=defect)
     candidates = [op for op in candidates if cdist(centres @ op.T, centres).min(1).max() < tolerance]
     others = [op for op in candidates if np.abs(op - np.eye(dim)).max() > 1e-3]
-    held = [(op, defect) for op in others if (defect := probe.defect(probe.points @ op.T)) < TOLERANCE]
+    held = [(op, defect) for op in others if (defect := probe.defect(probe.points @ op.T)) < allowed]
     operations = np.stack([np.eye(dim), *(op for op, _ in held)])
     if not _is_group(operations):
         return no_symmetry(dim)

@@ -8,15 +8,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
 from sce_torch.arrays import Array
-from sce_torch.densities.base import Local, settled_count
+from sce_torch.densities.base import Local, hartree_field, settled_count
 from sce_torch.densities.convolution import COULOMB
 from sce_torch.densities.profile import Profile
 from sce_torch.densities.splines import checked_table, refined
 from sce_torch.errors import InputError
-
-FIRST_STEP = 1.01  # an even grid that leaves out the origin starts within one step of it, up to rounding
-ABRUPT = 1e-3  # of the electrons, for each factor e of the radius, at an end of the table
-SHELL_HINT = 2e-3  # a plain integral this near to a whole number suggests a table of 4 pi r^2 rho
 
 
 def _times_r(poly: PPoly) -> PPoly:
@@ -30,11 +26,6 @@ class OrbitalTable(NamedTuple):
     r: Array
     tau_per_electron: Array
     zeta: Array
-
-    @classmethod
-    def of(cls, r: Array, rho: Array, tau: Array, spin: Array) -> "OrbitalTable":
-        held = rho > 1e-100
-        return cls(r[held], tau[held] / rho[held], spin[held] / rho[held])
 
     def completed(self, local: Local, r: Array) -> Local:
         tau, zeta = (CubicSpline(self.r, part)(r.clip(self.r[0], self.r[-1])) for part in self[1:])
@@ -67,7 +58,6 @@ class Round(Profile):
         return self.origin
 
     def state(self) -> dict[str, Any]:
-        """All that defines the density; see `Density.state`."""
         return {
             "r": self.x,
             "rho": self.rho,
@@ -79,7 +69,6 @@ class Round(Profile):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The inverse of `state`; see `Density.from_state`."""
         density = cls(state["r"], state["rho"], state["origin"])
         density.electrons = state["electrons"]
         density.atomic_numbers = tuple(state["atomic_numbers"])
@@ -100,22 +89,21 @@ class Radial(Round):
         """A table that ends abruptly, as a uniform ball's does, has no gradient that a model could use."""
         r = self.coordinate(points)
         ends = self.x[[0, -1]]
-        if (ends * self.pdf(ends)).max() > ABRUPT:
+        abrupt = 1e-3  # of the electrons, for each factor e of the radius, at an end of the table
+        if (ends * self.pdf(ends)).max() > abrupt:
             return Local(self(points), None)
         local = Local(self(points), np.square(self._rho(r, 1) * (self.electrons / self.electrons_found)))
-        return (
-            self._orbitals.completed(local, r) if self._orbitals else local.with_one_orbital(self.electrons)
-        )
+        if self._orbitals:
+            return self._orbitals.completed(local, r)
+        return local.with_one_orbital(self.electrons)
 
     def hartree_potential(self, points: Array) -> Array:
-        """v_H (M,) in hartree, at points (M, 3) in bohr."""
         r = self.coordinate(points)
         outward = _times_r(self._rho).antiderivative()
         outside = 4 * math.pi * (outward(self.x[-1]) - outward(np.clip(r, self.x[0], self.x[-1])))
         return self.electrons * (self.cdf(r) / np.maximum(r, 1e-300) + outside / self.electrons_found)
 
     def hartree_energy(self) -> float:
-        """U = (1/2) int rho v_H, in hartree."""
         points, weights = self.quadrature(1)
         return 0.5 * self.electrons * float(weights @ self.hartree_potential(points))
 
@@ -131,11 +119,9 @@ class Circular(Round):
         return _times_r(PPoly(2 * math.pi * rho.c, rho.x))
 
     def hartree_potential(self, points: Array) -> Array:
-        """v_H (M,) in hartree, at points (M, 2) in bohr."""
-        return self._hartree_field(COULOMB)(points)
+        return hartree_field(self, COULOMB)(points)
 
     def hartree_energy(self) -> float:
-        """U = (1/2) int rho v_H, in hartree."""
         return self._mean_hartree(COULOMB)
 
 
@@ -174,15 +160,19 @@ class Line(Profile):
         return math.inf
 
     def state(self) -> dict[str, Any]:
-        """All that defines the density; see `Density.state`."""
         return {"x": self.x, "rho": self.rho, "electrons": self.electrons}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The inverse of `state`; see `Density.from_state`."""
         density = cls(state["x"], state["rho"])
         density.electrons = state["electrons"]
         return density
+
+
+def keep_orbitals(density: Round, r: Array, rho: Array, tau: Array, spin: Array) -> None:
+    """Give a spherical density its orbitals' means over spheres: rho, tau and the spin density."""
+    held = rho > 1e-100
+    density._orbitals = OrbitalTable(r[held], tau[held] / rho[held], spin[held] / rho[held])
 
 
 def radial_table(r: Any, rho: Any, dim: int = 3) -> Any:
@@ -190,7 +180,8 @@ def radial_table(r: Any, rho: Any, dim: int = 3) -> Any:
     r, rho = checked_table(r, rho, "r")
     if r[0] < 0:
         raise InputError(f"A radius is negative ({r[0]:.6g}); for a density on a line, use a line table.")
-    if 0 < r[0] <= FIRST_STEP * (r[1] - r[0]):
+    first_step = 1.01  # an even grid that leaves out the origin starts within one step, up to rounding
+    if 0 < r[0] <= first_step * (r[1] - r[0]):
         centre = np.polynomial.Polynomial.fit(r[:4], rho[:4], 3)(0.0)
         r = np.append(0.0, r)
         rho = np.append(max(centre, 0.0), rho)
@@ -217,7 +208,8 @@ def radial(r: Any, rho: Any, *, electrons: float | None = None) -> Radial:
     density = radial_table(r, rho)
     plain = float(np.trapezoid(density.rho, density.x))
     cause = "the table may end too soon, be too coarse at the core, or not be in bohr"
-    if plain > 0.5 and abs(plain / round(plain) - 1) < SHELL_HINT:
+    near = 2e-3  # a plain integral this near to a whole number suggests a table of 4 pi r^2 rho
+    if plain > 0.5 and abs(plain / round(plain) - 1) < near:
         cause = f"its plain integral is {plain:.4f}, so it may hold 4 pi r^2 rho instead of rho"
     density.electrons = settled_count(density.electrons_found, electrons, cause)
     return density

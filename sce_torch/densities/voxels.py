@@ -1,6 +1,5 @@
 """A density given on a regular, possibly skewed grid."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -10,18 +9,13 @@ from scipy.spatial.distance import cdist
 
 from sce_torch import limits
 from sce_torch.arrays import Array, as_array
-from sce_torch.densities.base import settled_count
+from sce_torch.densities.base import restoring, settled_count
 from sce_torch.densities.lattice import MARGIN, Poisson, SquaredSpline
 from sce_torch.densities.rules import cached_rule
 from sce_torch.densities.spatial import Spatial
-from sce_torch.errors import DensityWarning, InputError
+from sce_torch.errors import InputError
 
 RULE_POINTS = 100_000  # of the training rule: as many as a small molecule's Becke grid
-AUDIT_OFFSET = 0.25  # of a step, so that the audit's points are not those of training
-FAR_CHARGES = 8000  # point charges that stand for the density outside its box
-FLATTEST_CELL = 0.1  # of a cube's volume; a more skewed or stretched cell interpolates badly
-STEP_CONTRAST = 20  # between the longest and the shortest step, likewise
-_POISSON_POINTS = 160**3  # smaller grids are refined, up to twofold, before the Poisson equation is solved
 
 
 def check_grid(origin: Array, axes: Array, values: Array) -> None:
@@ -32,7 +26,9 @@ def check_grid(origin: Array, axes: Array, values: Array) -> None:
     if not 1e-12 < np.abs(axes).max() < 1e12 or np.abs(origin).max() > 1e9 * np.abs(axes).max():
         raise InputError("The grid's steps or origin are out of range.")
     steps = np.linalg.norm(axes, axis=1)
-    if abs(np.linalg.det(axes)) <= FLATTEST_CELL * steps.prod() or steps.max() > STEP_CONTRAST * steps.min():
+    flattest_cell = 0.1  # of a cube's volume; a more skewed or stretched cell interpolates badly
+    step_contrast = 20  # between the longest and the shortest step, likewise
+    if abs(np.linalg.det(axes)) <= flattest_cell * steps.prod() or steps.max() > step_contrast * steps.min():
         raise InputError("The grid's axes are nearly in one plane, or differ more than twentyfold in step.")
     if values.min() < 0 or not 1e-60 < values.max() < 1e60:
         raise InputError("The grid holds no density: its values are negative, all zero or far too large.")
@@ -79,7 +75,6 @@ class Voxels(Spatial):
         return self.origin + indices[kept] @ self.axes, weights[kept] / weights[kept].sum()
 
     def __call__(self, points: Array) -> Array:
-        """rho (M,) in electrons per cubic bohr, at points (M, 3) in bohr."""
         return self._spline((points - self.origin) @ self._inverse) * (self.electrons / self._integral)
 
     @cached_rule
@@ -87,25 +82,25 @@ class Voxels(Spatial):
         """A product rule on the grid, with half the step at each level; see `Density.quadrature`."""
         if level == 0:
             return self._first_rule
-        return self._placed(*self._spline.rule(RULE_POINTS * 8**level, offset=AUDIT_OFFSET))
+        audit_offset = 0.25  # of a step, so that the audit's points are not those of training
+        return self._placed(*self._spline.rule(RULE_POINTS * 8**level, offset=audit_offset))
 
     @cached_property
     def _poisson(self) -> Poisson:
         """Of one electron's share of the density."""
-        step = float(
-            np.clip(np.cbrt(np.prod(np.add(self.values.shape, 2 * MARGIN)) / _POISSON_POINTS), 0.5, 1)
-        )
+        enough = 160**3  # points; a smaller grid is refined, up to twofold
+        points = np.prod(np.add(self.values.shape, 2 * MARGIN))
+        step = float(np.clip(np.cbrt(points / enough), 0.5, 1))
         rho = self._spline.resampled(step)
         rho /= rho.sum() * self._cell * step**3
         return Poisson(rho, self.origin - MARGIN * self.axes.sum(0), self.axes * step)
 
     @cached_property
     def _point_charges(self) -> tuple[Array, Array]:
-        """The density as seen from outside its box."""
-        return self._placed(*self._spline.rule(FAR_CHARGES))
+        """The point charges that stand for the density outside its box."""
+        return self._placed(*self._spline.rule(8000))
 
     def hartree_potential(self, points: Array) -> Array:
-        """v_H (M,) in hartree, at points (M, 3) in bohr."""
         potential = np.empty(len(points))
         inside = self._poisson.covers(points)
         potential[inside] = self._poisson(points[inside])
@@ -115,14 +110,11 @@ class Voxels(Spatial):
         return self.electrons * potential
 
     def hartree_energy(self) -> float:
-        """U = (1/2) int rho v_H, in hartree."""
         points, weights = self.quadrature(0)
-        return self.electrons**2 * (
-            self._poisson.near_energy + 0.5 * float(weights @ self._poisson.far(points))
-        )
+        far_energy = 0.5 * float(weights @ self._poisson.far(points))
+        return self.electrons**2 * (self._poisson.near_energy + far_energy)
 
     def state(self) -> dict[str, Any]:
-        """All that defines the density; see `Density.state`."""
         return {
             "origin": self.origin,
             "axes": self.axes,
@@ -133,23 +125,14 @@ class Voxels(Spatial):
         }
 
     @classmethod
+    @restoring()
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The inverse of `state`; see `Density.from_state`.
-
-        Raises:
-            InputError: If an entry is missing or out of range.
-        """
-        try:
-            origin, axes, values, numbers, centres = (
-                as_array(state[key], f"The stored density's {key}")
-                for key in ("origin", "axes", "values", "atomic_numbers", "centres")
-            )
-            electrons = state["electrons"]
-        except KeyError as error:
-            raise InputError(f"The stored density lacks its {error}.") from error
+        origin, axes, values, numbers, centres = (
+            as_array(state[key], f"The stored density's {key}")
+            for key in ("origin", "axes", "values", "atomic_numbers", "centres")
+        )
         if numbers.ndim != 1 or centres.shape != (max(len(numbers), 1), 3):
             raise InputError("The stored density's atoms and centres do not match.")
         density = cls(origin, axes, values, [int(z) for z in numbers], centres)
-        with warnings.catch_warnings(action="ignore", category=DensityWarning):
-            density.electrons = settled_count(density.electrons_found, electrons)
+        density.electrons = settled_count(density.electrons_found, state["electrons"])
         return density

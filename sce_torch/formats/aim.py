@@ -52,7 +52,7 @@ def _assemble(
         shell = (centre - 1, momentum, exponent)
         if shell not in starts:
             starts[shell] = size
-            size = size + len(powers)
+            size += len(powers)
         slots.append(starts[shell] + powers.index(_TYPES[kind - 1]))
         norms.append(exponent ** (momentum / 2 + 0.75))  # keeps the matrix well scaled
     basis = Basis(

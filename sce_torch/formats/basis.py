@@ -21,6 +21,7 @@ CARTESIAN_LABELS = (  # up to f, Molden and fchk files agree on the order
     ("xx", "yy", "zz", "xy", "xz", "yz"),
     ("xxx", "yyy", "zzz", "xyy", "xxy", "xxz", "xzz", "yzz", "yyz", "xyz"),
 )
+SINGLY_OCCUPIED = 1.2  # no occupation of one spin is above this, even in a relaxed density
 
 
 def whole_numbers(values: Any, name: str) -> Indices:
@@ -73,10 +74,8 @@ class Basis:
         if (self.shells < [0, 0, 1, 1]).any() or (self.shells > highest).any():
             return "a shell's atom, angular momentum or length is out of range"
         _, _, primitives, functions = self.shells.T
-        if (self.exponents.shape, self.coefficients.shape) != (
-            (primitives.sum(),),
-            (primitives @ functions,),
-        ):
+        sizes = primitives.sum(), primitives @ functions
+        if self.exponents.shape != (sizes[0],) or self.coefficients.shape != (sizes[1],):
             return "the exponents or coefficients do not match the shells"
         if self.exponents.min() < 1e-12 or self.exponents.max() > 1e14:
             return "an exponent is out of range"
@@ -152,6 +151,7 @@ class Wavefunction:
     levels: Array | None = None  # the energies of the occupied orbitals
     rounding: float = 0.0  # electrons that the few digits of its occupations may lose or gain
     lattice: Array | None = None  # (1 to 3, 3): the vectors of a periodic cell
+    spin_matrix: Array | None = None  # (n, n), alpha less beta, of a mean field that gives it
     remarks: tuple[str, ...] = ()  # choices made in reading it, of which the user must be warned
 
     @property
@@ -217,9 +217,8 @@ def _components(labels: tuple[str, ...], momentum: int, cartesian: bool) -> Arra
         else:
             column = np.eye(len(powers))[powers.index((label.count("x"), label.count("y"), label.count("z")))]
             if momentum > 1:  # PySCF leaves the angular part of these unnormalised
-                column = (
-                    column * math.sqrt(odd_factorial(momentum + 1) / (4 * math.pi)) / monomial_norm(label)
-                )
+                angular = math.sqrt(odd_factorial(momentum + 1) / (4 * math.pi))
+                column = column * angular / monomial_norm(label)
         columns.append(column if signed == label else -column)
     return np.array(columns).T
 

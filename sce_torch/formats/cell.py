@@ -7,7 +7,6 @@ import numpy as np
 from sce_torch.arrays import Array
 from sce_torch.errors import InputError
 
-NEARER = 0.6  # an image replaces an atom only if this much nearer, so that a stretched bond stays as written
 LONGEST = 1e7  # bohr; as for positions
 
 
@@ -36,12 +35,13 @@ def unwrapped(positions: Array, lattice: Array) -> Array:
     cost = np.full(len(positions), np.inf)
     waiting = np.arange(len(positions)) > 0
     atom = 0
+    nearer = 0.6  # an image replaces an atom only if so much nearer: a stretched bond stays as written
     while waiting.any():
         written = positions - positions[atom]
         images = (written - np.round(written @ inverse) @ lattice)[:, None] + shifts
         nearest = images[np.arange(len(images)), np.linalg.norm(images, axis=-1).argmin(1)]
         direct = np.linalg.norm(written, axis=1)
-        across = np.linalg.norm(nearest, axis=1) / NEARER
+        across = np.linalg.norm(nearest, axis=1) / nearer
         better = waiting & (np.minimum(direct, across) < cost)
         placed[better] = (placed[atom] + np.where((across < direct)[:, None], nearest, written))[better]
         cost[better] = np.minimum(direct, across)[better]

@@ -38,7 +38,7 @@ def parse_cube(text: str, name: str) -> Cube:
                 raise InputError(f"{name} is truncated: it ends before {what}.")
             words = text[position:end]
             position = end + 1
-            line = line + 1
+            line += 1
         values = numbers(words, f"Line {line} of {name}")
         if len(values) not in lengths or values[0] % 1 or np.abs(values).max() > 1e9:
             raise InputError(f"Line {line} of {name} should hold {what}, not {words.strip()[:60]!r}.")

@@ -27,11 +27,6 @@ from sce_torch.formats.numbers import numbers
 _HEADER = re.compile(
     r"(?m)^[ \t]?([A-Za-z][^\n]{0,60}?)[ \t]+([IRCLH])[ \t]+(?:N=[ \t]*(\d{1,12})|([-+.\d]\S*|[TF]))[ \t]*$"
 )
-ORTHONORMAL = 1e-5  # eight printed digits give 1e-7; one step of an optimisation gives more than this
-NOT_ORTHONORMAL = 5e-3  # beyond what rounding explains, even with few digits
-SAME_DENSITY = 1e-4  # occupations that differ by less are those of one SCF, at two of its iterations
-COUNT_LIMIT = 1e-3  # electrons by which a stored density, or a list of occupations, may be off
-OVERSHOOT = 0.5  # a relaxed density's occupations leave [0, 2] by less than this
 
 _ORBITALS = "Alpha MO coefficients"
 _NO_STATE = re.compile(r"^scf$|rho\W*1|spin|diff|trans")  # Rho(1) comes unasked with every TD job
@@ -46,11 +41,10 @@ class Records:
         self._text = text
         self._headers = list(_HEADER.finditer(text))
         self._labels = [" ".join(header[1].lower().split()) for header in self._headers]
-        *_, previous, self._anchor = -1, -1, *self._places(anchor)
-        if self._anchor < 0:
-            self._anchor = len(self._labels)
+        anchors = self._places(anchor)
+        self._anchor = anchors[-1] if anchors else len(self._labels)
         # The labels of this step. Whatever follows the orbitals of an earlier step belongs to those.
-        self.current = self._labels[self._anchor if previous >= 0 else 0 :]
+        self.current = self._labels[self._anchor if len(anchors) > 1 else 0 :]
         self.job = "".join(text[:1000].split("\n")[1:2]).upper()  # its type, method and basis set
 
     def _places(self, label: str) -> list[int]:
@@ -99,7 +93,7 @@ class Records:
 
 
 @dataclass(frozen=True)
-class _Orbitals:
+class _OrbitalSet:
     """Of one spin, of both alike, or spinors."""
 
     coefficients: Array  # (components, n, orbitals): real and imaginary, alpha and beta parts
@@ -143,7 +137,7 @@ def _shells(records: Records) -> list[Shell]:
     return shells
 
 
-def _orbitals(records: Records, size: int, alpha: int, beta: int) -> list[_Orbitals]:
+def _orbitals(records: Records, size: int, alpha: int, beta: int) -> list[_OrbitalSet]:
     unrestricted = "Beta MO coefficients" in records or "Beta Orbital Energies" in records
     sets = []
     for spin, electrons in (("Alpha", alpha), ("Beta", beta))[: (_ORBITALS in records) + unrestricted]:
@@ -156,14 +150,14 @@ def _orbitals(records: Records, size: int, alpha: int, beta: int) -> list[_Orbit
         coefficients = values.reshape(count, size, -1).T
         rank = np.arange(count)
         if len(coefficients) == 4 or (len(coefficients) == 2 and count > size):
-            return [_Orbitals(coefficients, energies, (rank < alpha + beta).astype(float))]
+            return [_OrbitalSet(coefficients, energies, (rank < alpha + beta).astype(float))]
         filled = 1.0 * (rank < electrons) + (0 if unrestricted else rank < beta)
-        sets.append(_Orbitals(coefficients, energies, filled))
+        sets.append(_OrbitalSet(coefficients, energies, filled))
     return sets
 
 
 def _fitting_basis(
-    records: Records, elements: Array, shells: list[Shell], sets: list[_Orbitals], lattice: Array | None
+    records: Records, elements: Array, shells: list[Shell], sets: list[_OrbitalSet], lattice: Array | None
 ) -> tuple[Basis, Array, Array, tuple[str, ...]]:
     """The basis, the transform to it, the overlap of the file's functions, and remarks.
 
@@ -171,6 +165,7 @@ def _fitting_basis(
     """
     best = None
     least = np.inf
+    orthonormal = 1e-5  # eight digits give 1e-7; one step of an optimisation gives more than this
     for coordinates in records.nearest("Current cartesian coordinates"):
         if len(coordinates) != 3 * len(elements):
             continue
@@ -184,7 +179,7 @@ def _fitting_basis(
             if best is None or error < least / 2:  # else the earlier, likelier reading stays
                 best = (basis, transform.multiply(scale).tocsr(), scaled, remarks)
                 least = error
-            if least < ORTHONORMAL:
+            if least < orthonormal:
                 return best
     if best is None:
         raise InputError(f"{records.name} is damaged: its atoms and coordinates differ in number.")
@@ -192,7 +187,8 @@ def _fitting_basis(
         f"The orbitals in {records.name} are not orthonormal (off by {least:.1g}): they may belong to "
         "another geometry or convention."
     )
-    return (*best[:3], (*best[3], doubt)) if least > NOT_ORTHONORMAL else best
+    not_orthonormal = 5e-3  # beyond what rounding explains, even with few digits
+    return (*best[:3], (*best[3], doubt)) if least > not_orthonormal else best
 
 
 def _stored(records: Records, method: str, size: int) -> Array | None:
@@ -206,26 +202,27 @@ def _stored(records: Records, method: str, size: int) -> Array | None:
 
 
 def _reference_density(
-    records: Records, sets: list[_Orbitals], overlap: Array, electrons: int
+    records: Records, sets: list[_OrbitalSet], overlap: Array, electrons: int
 ) -> tuple[Array, str]:
     """The filled orbitals' density, unless the file shows that they are not simply filled from the bottom.
 
     Natural orbitals come with occupations in place of energies, or with their density under the SCF label.
     """
     stored = _stored(records, "SCF", len(overlap))
+    overshoot = 0.5  # a relaxed density's occupations leave [0, 2] by less than this
+    count_limit = 1e-3  # electrons by which a stored density, or a list of occupations, may be off
     for listed in sets, sets[:1]:
         values = np.concatenate([[0], *(s.energies for s in listed)])
-        if (
-            abs(values.sum() - electrons) < COUNT_LIMIT * electrons
-            and np.abs(values - 1).max() < 1 + OVERSHOOT
-        ):
+        counted = abs(values.sum() - electrons) < count_limit * electrons
+        if counted and np.abs(values - 1).max() < 1 + overshoot:
             return np.sum([s.matrix(s.energies) for s in listed], 0), "natural orbitals"
     filled = np.sum([s.matrix(s.occupations) for s in sets], 0)
-    if stored is not None and abs(np.vdot(stored, overlap) - electrons) < COUNT_LIMIT:
+    same = 1e-4  # occupations that differ by less are those of one SCF, at two of its iterations
+    if stored is not None and abs(np.vdot(stored, overlap) - electrons) < count_limit:
         levels, vectors = np.linalg.eigh(overlap)
         root = vectors * np.sqrt(np.maximum(levels, 0))
-        possible = np.abs(np.linalg.eigvalsh(root.T @ stored @ root) - 1).max() < 1 + OVERSHOOT
-        if possible and np.linalg.norm(root.T @ (stored - filled) @ root) > SAME_DENSITY:
+        possible = np.abs(np.linalg.eigvalsh(root.T @ stored @ root) - 1).max() < 1 + overshoot
+        if possible and np.linalg.norm(root.T @ (stored - filled) @ root) > same:
             return stored, "stored density matrix"
     if not sets:
         raise InputError(f"{records.name} is truncated or holds no wavefunction: it lacks '{_ORBITALS}'.")
@@ -233,11 +230,10 @@ def _reference_density(
 
 
 def _density(
-    records: Records, sets: list[_Orbitals], overlap: Array, electrons: int
+    records: Records, sets: list[_OrbitalSet], overlap: Array, electrons: int
 ) -> tuple[Array, str, str]:
     """The best density of the file, its source, and a remark or ""."""
     name = records.name
-    job = records.job
     methods = [m[1] for label in records.current if (m := re.fullmatch("total (.+) density", label))]
     for method in sorted(methods, key=lambda method: _RANKS.get(method, 0))[::-1]:
         if _NO_STATE.search(method):
@@ -245,16 +241,13 @@ def _density(
         if (matrix := _stored(records, method, len(overlap))) is None:
             raise InputError(f"The {method.upper()} density in {name} does not belong to its basis set.")
         if matrix.any():
-            excited = method == "ci" and re.search(r"\bTD|CIS(?![A-Z])", job)
+            excited = method == "ci" and re.search(r"\bTD|CIS(?![A-Z])", records.job)
             remark = f"The density taken from {name} is that of the excited state." if excited else ""
             return matrix, f"{method.upper()} density matrix", remark
     matrix, source = _reference_density(records, sets, overlap, electrons)
-    unmet = source == "orbitals" and re.search(r"MP[2-5]|CC[SD]|CIS?D|CAS", job)
-    return (
-        matrix,
-        source,
-        f"{name} stores no correlated density, so its SCF density is used." if unmet else "",
-    )
+    unmet = source == "orbitals" and re.search(r"MP[2-5]|CC[SD]|CIS?D|CAS", records.job)
+    remark = f"{name} stores no correlated density, so its SCF density is used." if unmet else ""
+    return matrix, source, remark
 
 
 def _wavefunction(records: Records, lattice: Array | None) -> Wavefunction:

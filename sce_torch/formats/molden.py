@@ -13,7 +13,15 @@ import numpy as np
 from sce_torch import limits
 from sce_torch.arrays import Array, Indices
 from sce_torch.errors import InputError
-from sce_torch.formats.basis import Basis, Shell, Wavefunction, cartesian_scales, monomial_norm, to_pyscf
+from sce_torch.formats.basis import (
+    SINGLY_OCCUPIED,
+    Basis,
+    Shell,
+    Wavefunction,
+    cartesian_scales,
+    monomial_norm,
+    to_pyscf,
+)
 from sce_torch.formats.cell import joined
 from sce_torch.formats.molden_sections import (
     Orbital,
@@ -26,20 +34,11 @@ from sce_torch.formats.molden_sections import (
     valence_charges,
 )
 
-NORM_LIMIT = 2e-3  # of an occupied orbital's error; coefficients with five digits reach a tenth of it
-CERTAIN = 1e-4  # if every norm is this good, no other convention need be tried
-ROUNDING_SIGMAS = 5  # a norm may be off by this many standard deviations of what rounding does to it
 _ORCA_MONOMIALS = ("1", "x", "xy", "xyz", "xxyz", "xxxxx")  # whose norm ORCA puts in the coefficients
-REPEATED = 0.5  # an orbital with more than this share in the span of a set starts the next set
-ONE_SPIN = 1.2  # occupations above this count both spins; a relaxed density's exceed 1 by less
-SAME_SET = 1e-4  # density matrices that differ by less hold the same density, rounded or localised
-SAME_COUNT = 0.1  # electrons; natural orbitals often leave out a tail of small occupations
-NORMALISED = 0.05  # virtual orbitals whose norm is further off are too rounded to tell sets apart
-OVERLAP_LIMIT = 0.02  # between occupied orbitals; coefficients with three decimals give a tenth of it
 _PURE_FLAGS = {"5d": (2, 3), "5d7f": (2, 3), "5d10f": (2,), "7f": (3,), "9g": (4,)}
 
 
-def last_place(values: Array) -> float:
+def _last_place(values: Array) -> float:
     """The unit of the last decimal, if the values have from two to six; else 0."""
     for decimals in range(1, 7):
         if np.abs(values - values.round(decimals)).max() < 1e-12:
@@ -57,9 +56,8 @@ def _normalised(shell: Shell) -> Shell:
 def _unfolded(shell: Shell) -> Shell:
     """For coefficients that multiply bare primitives."""
     norms = (2 * shell.exponents / math.pi) ** 0.75 * (4 * shell.exponents) ** (shell.momentum / 2)
-    return replace(
-        shell, coefficients=shell.coefficients * monomial_norm(_ORCA_MONOMIALS[shell.momentum]) / norms
-    )
+    monomial = monomial_norm(_ORCA_MONOMIALS[shell.momentum])
+    return replace(shell, coefficients=shell.coefficients * monomial / norms)
 
 
 def _orca(shell: Shell) -> Shell:
@@ -81,23 +79,26 @@ def _readings(
             yield basis, columns, (duals * columns).sum(0), 2 * scale[:, None] * (transform.T @ duals)
 
 
-def normalised_reading(
+def _normalised_reading(
     elements: Array, positions: Array, shells: list[Shell], orbitals: Array, occupations: Array
 ) -> tuple[Basis, Array] | None:
     """The basis and the orbitals (n, k) in the convention that normalises them, or None if none does."""
     best = None
     least = math.inf
     weights = np.abs(occupations).clip(max=1)
-    deviation = last_place(orbitals) / math.sqrt(12)
+    deviation = _last_place(orbitals) / math.sqrt(12)
+    norm_limit = 2e-3  # of an occupied orbital's error; coefficients with five digits reach a tenth of it
+    certain = 1e-4  # if every norm is this good, no other convention need be tried
+    sigmas = 5  # a norm may be off by this many standard deviations of what rounding does to it
     for basis, columns, norms, gradients in _readings(elements, positions, shells, orbitals):
         errors = np.nan_to_num(np.abs(norms - 1), nan=1.0)
-        allowed = NORM_LIMIT + ROUNDING_SIGMAS * deviation * np.linalg.norm(gradients, axis=0)
+        allowed = norm_limit + sigmas * deviation * np.linalg.norm(gradients, axis=0)
         # Virtual orbitals suffer most from rounding, so they only choose among readings that fit.
         if (errors * weights < allowed).all() and errors.mean() < least / 2:
-            rounded = deviation > 0 and (errors * weights).max() > NORM_LIMIT / 4
+            rounded = deviation > 0 and (errors * weights).max() > norm_limit / 4
             best = basis, columns / np.sqrt(np.where(rounded & (norms > 0), norms, 1))
             least = errors.mean()
-        if best is not None and errors.max() < CERTAIN:
+        if best is not None and errors.max() < certain:
             break
     return best
 
@@ -105,9 +106,11 @@ def normalised_reading(
 def _runs(members: Indices, gram: Array) -> list[Indices]:
     """One spin's orbitals, cut into orthogonal sets: a set ends where an orbital repeats those before it."""
     runs: list[list[int]] = []
-    trusted = np.abs(gram.diagonal() - 1) < NORMALISED
+    normalised = 0.05  # virtual orbitals whose norm is further off are too rounded to tell sets apart
+    trusted = np.abs(gram.diagonal() - 1) < normalised
+    repeated = 0.5  # an orbital with more than this share in the span of a set starts the next set
     for k in members:
-        if not runs or (trusted[k] and np.square(gram[k, runs[-1]]) @ trusted[runs[-1]] > REPEATED):
+        if not runs or (trusted[k] and np.square(gram[k, runs[-1]]) @ trusted[runs[-1]] > repeated):
             runs.append([])
         runs[-1].append(k)
     return [np.array(run) for run in runs]
@@ -115,7 +118,8 @@ def _runs(members: Indices, gram: Array) -> list[Indices]:
 
 def _differs(weights: Array, gram: Array) -> bool:
     """Whether the orbitals' densities, with weights of both signs, fail to cancel."""
-    return bool(weights @ np.square(gram) @ weights > SAME_SET**2)
+    same_set = 1e-4  # density matrices that differ by less hold the same density, rounded or localised
+    return bool(weights @ np.square(gram) @ weights > same_set**2)
 
 
 def _states(occupations: Array, beta: Array, gram: Array, nuclear_charge: float) -> list[list[Indices]]:
@@ -132,14 +136,15 @@ def _states(occupations: Array, beta: Array, gram: Array, nuclear_charge: float)
             needed = abs(nuclear_charge - first.sum() - second.sum()) < abs(nuclear_charge - second.sum())
             both = np.concatenate([other, run])
             needed = needed and _differs(np.concatenate([first, -second]), gram[np.ix_(both, both)])
-            if (labelled or needed) and (max(first.max(), second.max()) < ONE_SPIN or not second.any()):
+            one_spin_each = max(first.max(), second.max()) < SINGLY_OCCUPIED or not second.any()
+            if (labelled or needed) and one_spin_each:
                 states[-1].append(run)
                 continue
         states.append([run])
     return [state for state in states if occupations[np.concatenate(state)].any()]
 
 
-def last_set(
+def _last_set(
     occupations: Array, beta: Array, gram: Array, nuclear_charge: float, name: str
 ) -> tuple[list[Indices], bool]:
     """The orbitals of the last set, for each of its spins, and whether an earlier set has another density.
@@ -149,14 +154,15 @@ def last_set(
     *earlier, last = _states(occupations, beta, gram, nuclear_charge)
     chosen = np.concatenate(last)
     differ = False
+    same_count = 0.1  # electrons; natural orbitals often leave out a tail of small occupations
     for state in earlier:
         members = np.concatenate(state)
         ratio = occupations[chosen].sum() / occupations[members].sum()
-        doubled = len(state) == 1 and occupations[members].max() < ONE_SPIN and ratio > 1.5
+        doubled = len(state) == 1 and occupations[members].max() < SINGLY_OCCUPIED and ratio > 1.5
         weights = np.zeros(len(occupations))
         weights[chosen] = occupations[chosen]
         weights[members] = -(1 + doubled) * occupations[members]
-        if abs(weights.sum()) > SAME_COUNT:
+        if abs(weights.sum()) > same_count:
             raise InputError(
                 f"{name} holds several sets of orbitals, with {occupations[members].sum():.6g} and "
                 f"{occupations[chosen].sum():.6g} electrons: save the one you want in a file of its own."
@@ -195,7 +201,7 @@ def parse_molden(text: str, name: str) -> Wavefunction:
     positions, remarks = joined(positions, lattice, name)
     rows = read_orbitals(sections["mo"], name)
     occupations, beta, energies = np.array([(r.occupation, r.spin == "beta", r.energy) for r in rows]).T
-    reading = normalised_reading(elements, positions, *_coefficients(sections, rows, name), occupations)
+    reading = _normalised_reading(elements, positions, *_coefficients(sections, rows, name), occupations)
     if reading is None and lattice is not None:
         raise InputError(
             f"{name} has a periodic cell, and its orbitals are not normalised as those of one molecule: "
@@ -208,12 +214,13 @@ def parse_molden(text: str, name: str) -> Wavefunction:
         )
     basis, orbitals = reading
     gram = orbitals.T @ basis.mole().intor_symmetric("int1e_ovlp") @ orbitals
-    spins, differ = last_set(occupations, beta, gram, charges.sum(), name)
+    spins, differ = _last_set(occupations, beta, gram, charges.sum(), name)
     if several or differ:
         remarks += (f"{name} holds several sets of orbitals; the last is used.",)
     weights = np.sqrt(np.abs(occupations).clip(max=1))
     crossed = np.triu(gram, 1) * weights * weights[:, None]
-    if max(np.abs(crossed[np.ix_(spin, spin)]).max() for spin in spins) > OVERLAP_LIMIT:
+    overlap_limit = 0.02  # between occupied orbitals; coefficients with three decimals give a tenth of it
+    if max(np.abs(crossed[np.ix_(spin, spin)]).max() for spin in spins) > overlap_limit:
         remarks += (f"The occupied orbitals in {name} are not orthogonal, so their density may be wrong.",)
     kept = np.concatenate(spins)
     occupations = occupations[kept]
@@ -226,7 +233,7 @@ def parse_molden(text: str, name: str) -> Wavefunction:
         declared=False,
         spins=frozenset(("alpha", "beta") if len(spins) == 2 else [rows[kept[0]].spin]),
         levels=energies[kept][occupations > 0.5],
-        rounding=last_place(occupations) * len(kept) / 2,
+        rounding=_last_place(occupations) * len(kept) / 2,
         lattice=lattice,
         remarks=remarks,
     )

@@ -96,8 +96,8 @@ def read_cell(section: str, name: str) -> Array | None:
     heading, _, body = section.partition("\n")
     values = np.array([value for word in body.split() if (value := number(word)) is not None])
     if len(values) == 6 and (values > 0).all():
-        (a, b, c) = values[:3]
-        (alpha, beta, gamma) = np.cos(np.radians(values[3:]))
+        a, b, c = values[:3]
+        alpha, beta, gamma = np.cos(np.radians(values[3:]))
         cosines = np.array([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])
         if np.linalg.det(cosines) > 1e-9:
             values = (np.linalg.cholesky(cosines) * np.array([[a], [b], [c]])).ravel()
@@ -121,11 +121,10 @@ def read_shells(section: str, name: str) -> list[Shell]:
         if not 0 < len(table) == count * width:
             raise InputError(f"{name} has a shell that lacks some of its {count} primitives.")
         scale = (number(words[2]) if len(words) > 2 else 1) or 1
+        exponents = table[::width] * scale * scale
         for column, momentum in enumerate(map(_LETTERS.index, words[0]), 1):
-            exponents = table[::width] * scale * scale
-            shells.append(
-                Shell(atom, momentum, shell_labels(momentum, True), exponents, table[column::width])
-            )
+            labels = shell_labels(momentum, True)
+            shells.append(Shell(atom, momentum, labels, exponents, table[column::width]))
     if not shells:
         raise InputError(f"{name} holds no basis set: its [GTO] section is empty.")
     return shells

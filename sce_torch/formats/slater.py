@@ -11,7 +11,6 @@ from sce_torch.errors import InputError
 from sce_torch.formats.numbers import number
 
 SIGNATURE = r"(?i)ORBITAL\s+ENERGIES\s+AND\s+EXPANSION\s+COEFFICIENTS"
-NORM_ERROR = 1e-4  # coefficients have seven digits, so a larger error means that rows are missing
 _SHELLS = {"K": {"1S": 2}, "L": {"2S": 2, "2P": 6}, "M": {"3S": 2, "3P": 6, "3D": 10}}
 _SHELLS["N"] = {"4S": 2, "4P": 6, "4D": 10, "4F": 14}
 _CORES = {"[HE]": "K(2)", "[NE]": "K(2)L(8)", "[AR]": "K(2)L(8)3S(2)3P(6)", "[KR]": "K(2)L(8)M(18)4S(2)4P(6)"}
@@ -84,13 +83,14 @@ def parse_slater(text: str, name: str) -> list[SlaterOrbital]:
             for label, coefficient in zip(labels, values[1:]):
                 rows.setdefault(label, []).append((max(int(first[:-1]), 1), values[0], coefficient))
     orbitals = []
+    norm_error = 1e-4  # coefficients have seven digits, so a larger error means that rows are missing
     for label, occupation in occupations.items():
         if label not in rows:
             raise InputError(f"{name} has no coefficients for its orbital {label}; it may be truncated.")
         n, exponents, coefficients = np.array(rows[label]).T
         norms = (2 * exponents) ** (n + 0.5) / np.sqrt([math.gamma(2 * k + 1) for k in n])
         orbitals.append(SlaterOrbital(label, occupation, n, exponents, coefficients * norms))
-        if not abs((norm := orbitals[-1].norm()) - 1) < NORM_ERROR:
+        if not abs((norm := orbitals[-1].norm()) - 1) < norm_error:
             raise InputError(
                 f"The orbital {label} of {name} has the norm {norm:.6g}; a row is missing or wrong."
             )

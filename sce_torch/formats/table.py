@@ -52,7 +52,7 @@ def _named(text: str) -> list[str]:
     return [unit for unit, pattern in _NAMES.items() if re.search(pattern, text)]
 
 
-def label_unit(label: str) -> str | None:
+def _label_unit(label: str) -> str | None:
     """Of a column's name, such as "r (nm)", "x_pm" or "rho [e/cm^3]"."""
     units = _named(label)
     units += [
@@ -65,19 +65,19 @@ def _phrase_unit(header: str, subject: str) -> str | None:
     """Of a phrase such as "r in nm", "length unit: nm" or "rho (1/nm^3)"."""
     link = r"(?:\s+(?:is|are|given))*(?:\s+in\s+(?:units of\s+)?|[ _]units?\s*[:=]\s*|\s*(?=[(\[]))"
     for match in re.finditer(rf"(?<![a-z/])(?:{subject}){link}([^\s,;]+)", header):
-        if unit := label_unit(f" {match[1]}"):
+        if unit := _label_unit(f" {match[1]}"):
             return unit
     return None
 
 
-def value_unit(label: str, header: str) -> str | None:
+def _value_unit(label: str, header: str) -> str | None:
     """The length in the density's unit."""
-    return label_unit(label) or _phrase_unit(header, _DENSITY_WORD)
+    return _label_unit(label) or _phrase_unit(header, _DENSITY_WORD)
 
 
-def coordinate_unit(label: str, header: str, name: str) -> tuple[str | None, str]:
+def _coordinate_unit(label: str, header: str, name: str) -> tuple[str | None, str]:
     """The unit, if the header names one; and if it leaves a doubt instead, the words that do."""
-    if unit := label_unit(label):
+    if unit := _label_unit(label):
         if re.search(r"[(\[/]\W*(?!1\s*[a-z])[0-9]", label):
             raise InputError(f"The column {label!r} of {name} has a factor in its unit: multiply it out.")
         return unit, ""
@@ -93,7 +93,7 @@ def coordinate_unit(label: str, header: str, name: str) -> tuple[str | None, str
 
 
 @dataclass(frozen=True)
-class Table:
+class DensityTable:
     coordinate: Array
     values: Array
     says: str | None  # "shell" or "line", where the header suggests it
@@ -117,11 +117,8 @@ def _names(header: list[str], separator: str | None, width: int) -> list[str]:
             split_cells(glued, None),
             re.split(r"\s{2,}|,", line.strip()),
         ):
-            if (
-                len(names) == width
-                and "=" not in names
-                and any(_COORDINATE.match(n) or _DENSITY.match(n) for n in names)
-            ):
+            known = any(_COORDINATE.match(name) or _DENSITY.match(name) for name in names)
+            if known and len(names) == width and "=" not in names:
                 return [name.strip() for name in names]
     return [""] * width
 
@@ -129,9 +126,9 @@ def _names(header: list[str], separator: str | None, width: int) -> list[str]:
 def _with_units(names: list[str], line: str, separator: str | None) -> list[str]:
     """Origin and spreadsheets put the units in a row of their own, below the names."""
     cells = split_cells(_plain(line).lstrip("#!%@/ "), separator)
-    if len(cells) != len(names) or not any(names) or any(map(label_unit, names)):
+    if len(cells) != len(names) or not any(names) or any(map(_label_unit, names)):
         return names
-    return [f"{name} ({cell})" if label_unit(f"({cell})") else name for name, cell in zip(names, cells)]
+    return [f"{name} ({cell})" if _label_unit(f"({cell})") else name for name, cell in zip(names, cells)]
 
 
 @dataclass(frozen=True)
@@ -145,7 +142,7 @@ class Sheet:
     header: str
     remark: str  # on rows of numbers that were left out, or ""
 
-    def table(self, x: int, y: int) -> Table:
+    def table(self, x: int, y: int) -> DensityTable:
         """With the coordinate in column x and the density in column y."""
         if (faulty := np.isnan(self.cells[:, [x, y]]).any(1)).any():
             line, text = self.lines[faulty.argmax()]
@@ -156,9 +153,9 @@ class Sheet:
         alone = len(self.names) - counts_rows(self.cells[:, 0]) * (0 not in (x, y)) == 2
         label = self.header if alone else self.names[y]
         says = "shell" if _SHELL.search(label) else "line" if _LINE.search(label) else None
-        unit, doubt = coordinate_unit(self.names[x], self.header, self.name)
-        per = value_unit(self.names[y], self.header)
-        return Table(self.cells[:, x], self.cells[:, y], says, unit, per, doubt)
+        unit, doubt = _coordinate_unit(self.names[x], self.header, self.name)
+        per = _value_unit(self.names[y], self.header)
+        return DensityTable(self.cells[:, x], self.cells[:, y], says, unit, per, doubt)
 
     def _letters(self) -> list[str]:
         return ["" if label[1:2].isalpha() else label[:1] for label in self.names]

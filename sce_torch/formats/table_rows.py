@@ -85,14 +85,12 @@ def _continuing(blocks: list[list[int]], rows: dict[int, Row], sound: set[int]) 
     ordered = np.flatnonzero(np.abs(signs.sum(0)) == len(signs))
     if len(tables[main]) >= FEWEST_ROWS and len(ordered):
         keys = [table[:, ordered[0]] * signs[0, ordered[0]] for table in tables]
-
         fixed = ~signs.any(0)
 
         def belongs(k: int) -> bool:
             scan = tables[k][:, fixed]  # of a grid in a plane, which is short at the rim of a disc
-            if (~np.ptp(scan, axis=0).astype(bool) & (scan[0] != tables[main][0, fixed])).any() and (
-                np.isin(keys[k], keys[main]).all()
-            ):
+            moved = (np.ptp(scan, axis=0) == 0) & (scan[0] != tables[main][0, fixed])
+            if moved.any() and np.isin(keys[k], keys[main]).all():
                 return True
             both = np.concatenate([keys[min(k, main)], keys[max(k, main)]])
             return len(keys[k]) > ASIDE_SHARE * len(keys[main]) or not (np.diff(both) < 0).any()

@@ -38,7 +38,7 @@ _Z_MATRIX = re.compile(r"\s*[A-Za-z]\w*[\s,]+(?:1|[A-Za-z]\w*)[\s,]+[\w.+-]+\s*"
 _COUNT = re.compile(r"(?i)\s*([0-9]{1,9})[\s,;]*(atoms?|bohr|au|ang|angstroms?)?\s*(?:[#!].*)?")
 _VECTOR = re.compile(r"(?i)\s*(?:tv|vec(?:tor)?[1-3]|lattice_vector)\s")  # Gaussian, ASE, Open Babel, aims
 
-Line = tuple[str, str]  # where it stands, and its text
+PlacedLine = tuple[str, str]  # where it stands, and its text
 _ITEM = re.compile(r"[^\s,\[\]]+")
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
@@ -86,7 +86,7 @@ def _is_atom(line: str) -> bool:
     return bool(_position(words) and (atomic_number(words[0]) or _GHOST.match(line)))
 
 
-def _refuse_other_notations(lines: list[Line]) -> None:
+def _refuse_other_notations(lines: list[PlacedLine]) -> None:
     if len(lines) > 1 and len(_words(lines[0][1])) == 1 and _Z_MATRIX.fullmatch(lines[1][1]):
         raise InputError(f"{lines[1][0]} is a row of a Z-matrix, which is not read: give x, y and z.")
     for where, line in lines:
@@ -118,7 +118,7 @@ def _undeclared_columns(rows: list[list[str]], source: str) -> Columns:
     return Columns()
 
 
-def _atom(line: Line, columns: Columns, alone: bool) -> tuple[int, list[float]]:
+def _atom(line: PlacedLine, columns: Columns, alone: bool) -> tuple[int, list[float]]:
     where, text = line
     words = _words(text)
     if alone and len(words) == 1 and (z := atomic_number(words[0])):
@@ -133,7 +133,7 @@ def _atom(line: Line, columns: Columns, alone: bool) -> tuple[int, list[float]]:
     return z, position
 
 
-def _geometry(lines: list[Line], columns: Columns, unit: str, source: str) -> Geometry:
+def _geometry(lines: list[PlacedLine], columns: Columns, unit: str, source: str) -> Geometry:
     atoms = [_atom(line, columns, len(lines) == 1) for line in lines]
     if not 1 <= len(atoms) <= limits.CENTRES:
         raise InputError(f"{source} must hold from 1 to {limits.CENTRES} atoms, not {len(atoms)}.")
@@ -164,7 +164,7 @@ def parse_geometry(text: str, unit: str) -> Geometry:
     return replace(_geometry(lines, Columns(width=4), unit, "The geometry"), stated=tuple(stated))
 
 
-def _below_the_atoms(lines: list[Line], count: int, path: Path) -> list[Stated]:
+def _below_the_atoms(lines: list[PlacedLine], count: int, path: Path) -> list[Stated]:
     """Such lines may hold anything, as QM9's frequencies and names, but no more atoms."""
     more = [k for k, (_, text) in enumerate(lines) if _is_atom(text)]
     if more and any(_COUNT.fullmatch(text) for _, text in lines[: more[0]]):
@@ -172,12 +172,8 @@ def _below_the_atoms(lines: list[Line], count: int, path: Path) -> list[Stated]:
     # A row of bonds, "1 2 1.0 3", may look like hydrogen.
     if any(k == 0 or not lines[k][1].split()[0].isdigit() for k in more):
         raise InputError(f"{path} announces {count} atoms, but {count + len(more)} follow its comment line.")
-    if (
-        lines
-        and len(words := _words(lines[0][1])) > 2
-        and atomic_number(words[0])
-        and _value(words[1]) is not None
-    ):
+    words = _words(lines[0][1]) if lines else []
+    if len(words) > 2 and atomic_number(words[0]) and _value(words[1]) is not None:
         raise InputError(f"{path} announces {count} atoms, but {lines[0][1].strip()[:60]!r} follows them.")
     stated = []
     for where, text in lines:
@@ -188,7 +184,7 @@ def _below_the_atoms(lines: list[Line], count: int, path: Path) -> list[Stated]:
     return stated
 
 
-def _summed(lines: list[Line], columns: Columns) -> list[Stated]:
+def _summed(lines: list[PlacedLine], columns: Columns) -> list[Stated]:
     """ASE keeps the charge and the spin of a calculation as shares of each atom."""
     stated = []
     for key, name, column in columns.totals:

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from sce_torch.errors import InputError
 
-LARGEST_MULTIPLICITY = 20  # a larger bare number counts frames or steps
-
 _MULTIPLETS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 _PAIR = re.compile(r"[\s#!\"]*([+-]?[0-9]{1,3})(?:\.0*)?(\s*[,;]\s*|\s+)([0-9]{1,3})(?:\.0*)?(?=$|[\s,;\"])")
 _VALUE = r"[+-]?[0-9]{1,9}(?:\.[0-9]{0,20})?(?:[eE][+-]?[0-9]{1,2})?(?:/2|[+-])?"
@@ -58,7 +56,8 @@ def is_pair(line: str) -> bool:
 
 
 def _pair(text: str, source: str) -> list[Stated]:
-    if not (match := _PAIR.match(text)) or int(match[3]) > LARGEST_MULTIPLICITY:
+    largest_multiplicity = 20  # a larger bare number counts frames or steps
+    if not (match := _PAIR.match(text)) or int(match[3]) > largest_multiplicity:
         return []
     rest = text[match.end() :].strip(' \t,;"')
     # Gaussian goes on with a pair for each fragment; "1,2 dichloroethane" is a name.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sce_torch.arrays import Array, Indices, Mask
-from sce_torch.densities.profile import QUANTILE_ERROR, ROUND_OFF, Profile
+from sce_torch.densities.profile import QUANTILE_ERROR, ROUND_OFF, Profile, pairing
 from sce_torch.geometry.base import AuditSize, Problem, Tuning
 
 
@@ -33,7 +33,7 @@ class ProfileProblem(Problem):
 
     @property
     def pairing(self) -> float:
-        return self.density._pairing
+        return pairing(self.density.electrons)
 
     @property
     def empty(self) -> float:

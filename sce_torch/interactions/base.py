@@ -14,7 +14,6 @@ from sce_torch.arrays import Array
 from sce_torch.kernels.forms import GONE
 
 CONTACT = 1e-8  # the compiled search tells no closer electrons apart, so w must hide no wall within this
-MOST_SOFTENING = 0.5  # in the solver's frame: a longer one would let steps leap over the density
 
 
 class Interaction(ABC):
@@ -87,7 +86,8 @@ class Scaled(Interaction):
 
     @property
     def softening(self) -> float:
-        return min(self.inner.softening / self.length, MOST_SOFTENING)
+        most = 0.5  # in the solver's frame: a longer one would let steps leap over the density
+        return min(self.inner.softening / self.length, most)
 
     @property
     def _core(self) -> float:

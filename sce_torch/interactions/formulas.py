@@ -12,9 +12,6 @@ from sce_torch.arrays import as_float
 from sce_torch.errors import InputError, shown
 from sce_torch.interactions.base import Interaction
 
-WIRE_SOFTENING = 1.65  # in units of b: it matches w''(0)
-SERIES_FROM = 50.0  # d / 2b beyond which the closed form of the wire's w' cancels
-
 
 def _check_positive(name: str, value: Any) -> None:
     if not 0 < as_float(value) < math.inf:
@@ -60,7 +57,7 @@ class Wire(Interaction):
 
     @property
     def softening(self) -> float:
-        return WIRE_SOFTENING * self.b
+        return 1.65 * self.b  # it matches w''(0)
 
     def __call__(self, distance: Tensor) -> Tensor:
         z = _real(distance) / (2 * self.b)
@@ -71,7 +68,8 @@ class Wire(Interaction):
         t = 0.5 / z.clamp_min(1).square()
         series = t * (1 - 3 * t * (1 - 5 * t * (1 - 7 * t)))
         closed = 1 - math.sqrt(math.pi) * z * torch.special.erfcx(z)
-        return -torch.where(z > SERIES_FROM, series, closed) / (2 * self.b**2)
+        series_from = 50.0  # d / 2b beyond which the closed form of the wire's w' cancels
+        return -torch.where(z > series_from, series, closed) / (2 * self.b**2)
 
     def scaled(self, length: float) -> "Wire":
         return Wire(self.b / length)
@@ -93,6 +91,7 @@ class SoftCoulomb(Interaction):
     """
 
     a: float = 1.0
+    _convex = False
 
     def __post_init__(self) -> None:
         _check_positive("The softening a", self.a)
@@ -100,10 +99,6 @@ class SoftCoulomb(Interaction):
     @property
     def softening(self) -> float:
         return self.a
-
-    @property
-    def _convex(self) -> bool:
-        return False
 
     def __call__(self, distance: Tensor) -> Tensor:
         return (_real(distance).square() + self.a**2).rsqrt()

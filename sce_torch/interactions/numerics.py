@@ -11,10 +11,15 @@ from sce_torch.arrays import Array
 from sce_torch.interactions.base import Interaction, Scaled
 from sce_torch.kernels.forms import GONE, LARGEST, Table, cubic_table
 
-# The compiled table of w: fine where electrons meet, which makes it exact to about 1e-9, and coarse outside.
-# It reaches to `GONE`, since no formula could continue every w: a long screening sets in at any distance.
-FAR_KNOTS = np.geomspace(1e7, 0.999 * GONE, 101)
-TABLE_KNOTS = np.unique(np.r_[np.geomspace(5e-9, 1e7, 361), np.geomspace(1.01e-3, 1.01e3, 2400), FAR_KNOTS])
+# The knots of the compiled table of w. They reach to `GONE`, since no formula could continue every w: a long
+# screening sets in at any distance.
+TABLE_KNOTS = np.unique(
+    np.r_[
+        np.geomspace(5e-9, 1e7, 361),
+        np.geomspace(1.01e-3, 1.01e3, 2400),  # where electrons meet, the table is exact to about 1e-9
+        np.geomspace(1e7, 0.999 * GONE, 101),
+    ]
+)
 
 
 class Traits(NamedTuple):

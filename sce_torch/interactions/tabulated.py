@@ -17,16 +17,8 @@ from sce_torch.interactions.base import Interaction
 from sce_torch.interactions.numerics import never_rising, pair_energy
 
 SAMPLED = np.geomspace(1e-8, 1e8, 2**15 + 1)  # bohr: where a function is checked
-FIRST_STRIDE = 256  # of those, for the first rows of its table
-# relative: what a table aims at, and what it must reach (float32 is noisy)
-ACCURACY = 1e-8
-ROUGH = 1e-5
-NEGLIGIBLE = 1e-5  # of w at half the distance: an error is measured against no less, so that w may reach 0
-NARROWEST = 1e-8  # relative spacing of two rows; a change within it is a jump
-UNDERFLOW = 1e-280
+UNDERFLOW = 1e-280  # a smaller w counts as 0
 CUT_OFF = 1e-6, 1e-30  # where w ends, it falls within this share of the distance by this factor
-ROUNDING = 1e-6  # relative: a smaller rise of w is noise
-STRAIGHT = 1e-7  # relative: what w may lie above a chord, and still count as convex
 
 
 def _check(d: Array, w: Array) -> None:
@@ -37,7 +29,8 @@ def _check(d: Array, w: Array) -> None:
 
     refuse(~np.isfinite(w), "is not finite")
     refuse(w < 0, "must fall to 0 from above, but is negative, so that it attracts or does not decay")
-    refuse(w > np.minimum.accumulate(w) * (1 + ROUNDING) + UNDERFLOW, "rises with distance, so it attracts")
+    noise = 1e-6  # relative: a smaller rise of w is rounding
+    refuse(w > np.minimum.accumulate(w) * (1 + noise) + UNDERFLOW, "rises with distance, so it attracts")
     if (w > UNDERFLOW).sum() < 3:
         raise InputError("The repulsion is zero at nearly every distance.")
 
@@ -97,10 +90,10 @@ class Tabulated(Interaction):
         """log w, its slope against the logarithm of the shifted distance, and that distance."""
         shifted = (torch.as_tensor(distance, dtype=torch.float64).abs() + self._shift).clamp(1e-300, 1e300)
         t = shifted.log()
-        (left, powers) = (part.to(shifted.device) for part in self._pieces)
+        left, powers = (part.to(shifted.device) for part in self._pieces)
         piece = torch.bucketize(t.detach().contiguous(), left[1:], right=True)
         s = t - left[piece]
-        (a, b, c, d) = powers[piece].unbind(-1)
+        a, b, c, d = powers[piece].unbind(-1)
         return a + s * (b + s * (c + s * d)), b + s * (2 * c + 3 * s * d), shifted
 
     def __call__(self, distance: Tensor) -> Tensor:
@@ -116,16 +109,17 @@ class Tabulated(Interaction):
 
     @cached_property
     def softening(self) -> float:
-        return (
-            0.0 if self._core else float(SAMPLED[np.argmax(pair_energy(self, SAMPLED) < self.values[0] / 2)])
-        )
+        if self._core:
+            return 0.0
+        return float(SAMPLED[np.argmax(pair_energy(self, SAMPLED) < self.values[0] / 2)])
 
     @cached_property
     def _convex(self) -> bool:
         d = SAMPLED[::32]
         w = pair_energy(self, d)
         share = (d[1] - d[0]) / (d[2] - d[0])
-        return bool((w[1:-1] <= (1 + STRAIGHT) * ((1 - share) * w[:-2] + share * w[2:]) + UNDERFLOW).all())
+        straight = 1e-7  # relative: what w may lie above a chord, and still count as convex
+        return bool((w[1:-1] <= (1 + straight) * ((1 - share) * w[:-2] + share * w[2:]) + UNDERFLOW).all())
 
     def _breakpoints(self) -> Array:
         return np.array(self.distances)
@@ -145,34 +139,75 @@ def _values(function: Callable[[Tensor], Any], d: Array) -> Array:
     return w.double().numpy()
 
 
-def _end(function: Callable[[Tensor], Any], inside: float, outside: float) -> float:
-    """The last distance at which w is positive, by bisection."""
-    while outside > inside * (1 + NARROWEST):
-        middle = (inside + outside) / 2
-        positive = _values(function, np.array([middle]))[0] > UNDERFLOW
-        inside, outside = (middle, outside) if positive else (inside, middle)
-    return inside
+@dataclass(frozen=True)
+class TableBuilder:
+    """Tabulates a function, with more rows wherever the spline misses it.
 
+    Attributes:
+        accuracy: The relative error that a table aims at: far below any bracket.
+        rough: The error that it must reach, which a function in float32 still can.
+        negligible: No error is measured against less than this share of w at half the distance: w may end.
+        narrowest: The least relative spacing of two rows. A change within it is a jump.
+        first_stride: The first rows are every so many of the sampled distances: eight for each decade.
+    """
 
-def _refined(function: Callable[[Tensor], Any], d: Array, accuracy: float) -> tuple[Array, Array, float]:
-    """Rows from d, with each interval halved until the spline is accurate; and the worst place, if not."""
-    probes = SAMPLED[d[-1] > SAMPLED]
-    while True:
-        w = np.minimum.accumulate(_values(function, d))
-        middles = np.sqrt(d[1:] * d[:-1])
-        at = np.concatenate([middles, probes])
-        true = _values(function, at)
-        scale = NEGLIGIBLE * _values(function, at / 2)
-        error = np.abs(np.exp(_spline(np.log(d), np.log(w))(np.log(at))) - true) / np.maximum(true, scale)
-        rough = np.zeros(len(middles), bool)
-        rough[np.searchsorted(d[1:-1], at[~(error < accuracy)])] = True
-        added = middles[rough & (np.diff(d) > NARROWEST * middles)]
-        if not len(added) or len(d) + len(added) >= limits.TABLE_ROWS_OF_W // 2:
-            if not len(added):  # what is left is a jump, or the harmless steepness of log w where w ends
-                error *= np.maximum(true, scale) * NEGLIGIBLE / scale
-            accurate = error.max() < (accuracy if len(added) else ROUGH)
-            return d, w, 0.0 if accurate else float(at[error.argmax()])
-        d = np.union1d(d, added)
+    accuracy: float = 1e-8
+    rough: float = 1e-5
+    negligible: float = 1e-5
+    narrowest: float = 1e-8
+    first_stride: int = 256
+
+    def _end(self, function: Callable[[Tensor], Any], inside: float, outside: float) -> float:
+        """The last distance at which w is positive, by bisection."""
+        while outside > inside * (1 + self.narrowest):
+            middle = (inside + outside) / 2
+            positive = _values(function, np.array([middle]))[0] > UNDERFLOW
+            inside, outside = (middle, outside) if positive else (inside, middle)
+        return inside
+
+    def _refined(
+        self, function: Callable[[Tensor], Any], d: Array, accuracy: float
+    ) -> tuple[Array, Array, float]:
+        """Rows from d, with each interval halved until the spline is accurate; else the worst place too."""
+        probes = SAMPLED[d[-1] > SAMPLED]
+        while True:
+            w = np.minimum.accumulate(_values(function, d))
+            middles = np.sqrt(d[1:] * d[:-1])
+            at = np.concatenate([middles, probes])
+            true = _values(function, at)
+            scale = self.negligible * _values(function, at / 2)
+            guess = np.exp(_spline(np.log(d), np.log(w))(np.log(at)))
+            error = np.abs(guess - true) / np.maximum(true, scale)
+            rough = np.zeros(len(middles), bool)
+            rough[np.searchsorted(d[1:-1], at[~(error < accuracy)])] = True
+            added = middles[rough & (np.diff(d) > self.narrowest * middles)]
+            if not len(added) or len(d) + len(added) >= limits.TABLE_ROWS_OF_W // 2:
+                if not len(added):  # a jump is left, or the harmless steepness of log w where w ends
+                    error *= np.maximum(true, scale) * self.negligible / scale
+                accurate = error.max() < (accuracy if len(added) else self.rough)
+                return d, w, 0.0 if accurate else float(at[error.argmax()])
+            d = np.union1d(d, added)
+
+    def __call__(self, function: Callable[[Tensor], Any]) -> tuple[Array, Array]:
+        """The distances and the values."""
+        sampled = _values(function, SAMPLED)
+        _check(SAMPLED, sampled)
+        last = int((sampled > UNDERFLOW).sum())
+        ends = last < len(SAMPLED)
+        end = self._end(function, SAMPLED[last - 1], SAMPLED[last]) if ends else SAMPLED[-1]
+        few = np.geomspace(SAMPLED[0], end, 4)[1:-1] * 1.01  # in case w ends within one stride
+        first = np.append(np.union1d(SAMPLED[: last - 1 : self.first_stride], few), end)
+        d, w, worst = self._refined(function, first, self.accuracy)
+        if worst:
+            d, w, worst = self._refined(function, first, self.rough)
+        if ends and w[-1] > self.rough * _values(function, d[-1:] / 2)[0]:
+            worst = end
+        if worst:
+            raise InputError(f"The repulsion jumps, or is too rough to tabulate, near d = {worst:.6g}.")
+        if ends:
+            d = np.append(d, end * (1 + CUT_OFF[0]))
+            w = np.append(w, 0.0)
+        return d, w
 
 
 class Custom(Tabulated):
@@ -190,20 +225,5 @@ class Custom(Tabulated):
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         if not callable(function):
             raise InputError(f"Custom takes a function of a tensor of distances, not {shown(function)}.")
-        sampled = _values(function, SAMPLED)
-        _check(SAMPLED, sampled)
-        last = int((sampled > UNDERFLOW).sum())
-        ends = last < len(SAMPLED)
-        end = _end(function, SAMPLED[last - 1], SAMPLED[last]) if ends else SAMPLED[-1]
-        first = np.union1d(SAMPLED[: last - 1 : FIRST_STRIDE], np.geomspace(SAMPLED[0], end, 4)[1:-1] * 1.01)
-        d, w, worst = _refined(function, np.append(first, end), ACCURACY)
-        if worst:
-            d, w, worst = _refined(function, np.append(first, end), ROUGH)
-        if ends and w[-1] > ROUGH * _values(function, d[-1:] / 2)[0]:
-            worst = end
-        if worst:
-            raise InputError(f"The repulsion jumps, or is too rough to tabulate, near d = {worst:.6g}.")
-        if ends:
-            d = np.append(d, end * (1 + CUT_OFF[0]))
-            w = np.append(w, 0.0)
+        d, w = TableBuilder()(function)
         super().__init__(tuple(d.tolist()), tuple(w.tolist()))

@@ -7,7 +7,10 @@ from sce_torch.densities.orbitals.molecule import pyscf_density
 pytest.importorskip("pyscf")
 
 
-@pytest.mark.parametrize(("element", "spin", "spherical"), [("Ar", 0, True), ("N", 3, True), ("B", 1, False)])
+@pytest.mark.parametrize(
+    ("element", "spin", "spherical"),
+    [pytest.param("Ar", 0, True, marks=pytest.mark.slow), ("N", 3, True), ("B", 1, False)],
+)
 def test_atoms(element, spin, spherical):
     density = pyscf_density(
         PyscfConfig(kind="pyscf", geometry=f"{element} 1 2 3", basis="cc-pvdz", spin=spin)

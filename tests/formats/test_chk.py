@@ -31,7 +31,9 @@ def test_casscf_of_an_earlier_geometry_is_passed_over(tmp_path):
         assert_is(read(tmp_path / "f"), field)
 
 
-@pytest.mark.parametrize("damage", ["end", "heap", "orbital", "occupation"])
+@pytest.mark.parametrize(
+    "damage", [pytest.param("end", marks=pytest.mark.slow), "heap", "orbital", "occupation"]
+)
 def test_damage_is_refused(tmp_path, damage):
     field = run(HYDRIDE)
     data = bytearray(dump(field, tmp_path / "f"))

@@ -51,7 +51,7 @@ def write_original(path):
 
 def mutated(data, rng, same_length):
     words = [match.span() for match in re.finditer(rb"[^\s,\0]+", data)]
-    if same_length:  # within the molecule's JSON; test_formats_chk.py damages the HDF5 records
+    if same_length:  # within the molecule's JSON; test_chk.py damages the HDF5 records
         first, last = re.search(rb'\{"[ -~]+\}', data).span()
         words = [(start, end) for start, end in words if first < start and end < last]
     start, end = rng.choice(words[: rng.choice([40, len(words)])])

@@ -11,7 +11,7 @@ from sce_torch import densities
 from sce_torch.geometry import problem_for
 from sce_torch.hartree import hartree_energy
 from sce_torch.interactions import Coulomb, Custom, Exponential, Power, SoftCoulomb, Wire, Yukawa
-from sce_torch.interactions.numerics import outlasts_coulomb, traits
+from sce_torch.interactions.numerics import compiled_pair, outlasts_coulomb, pair_energy, traits
 from sce_torch.kernels.fields import look_up
 from sce_torch.kernels.forms import LARGEST
 
@@ -58,11 +58,12 @@ def test_the_compiled_repulsion_is_the_true_one_in_every_decade(family):
     d = np.geomspace(1e-6, 9e11, 150)
     for w in swept(family, 4 if family == "custom" else 24)[0]:
         framed = problem_for(gaussian(1, 3), w).interaction
-        true = framed._at(d)
-        found = np.array([look_up(framed._compiled(), distance)[0] for distance in d])
+        true = pair_energy(framed, d)
+        found = np.array([look_up(compiled_pair(framed), distance)[0] for distance in d])
         assert found.min() > -1e-300, w  # a dip would be a well
         # A steep w is judged by its value a little further in.
-        assert (np.abs(found - true) <= 1e-3 * framed._at(d / 2) + 1e-200)[true < LARGEST / 1e3].all(), w
+        allowed = 1e-3 * pair_energy(framed, d / 2) + 1e-200
+        assert (np.abs(found - true) <= allowed)[true < LARGEST / 1e3].all(), w
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -82,7 +83,7 @@ def test_a_long_screening_closes_as_a_short_one_does(w):
 
 
 def test_no_table_of_v_is_searched_where_its_taper_grows():
-    assert Exponential(1.0, 1e3)._outlasts_coulomb(200) and Power(0.9)._outlasts_coulomb(200)
+    assert all(outlasts_coulomb(w, 200) for w in (Exponential(1.0, 1e3), Power(0.9)))
     assert not any(outlasts_coulomb(w, 200) for w in (Coulomb(), Power(1), Yukawa(1e5), SoftCoulomb(5.0)))
 
 
@@ -109,10 +110,10 @@ def test_u_of_a_narrow_gaussian_anywhere_on_a_broad_one(dim):
     ("dim", "widths", "w"),
     [
         (2, [2, 2e-4], Power(1)),
-        (2, [2, 2e-4], Yukawa(1e-4)),
+        pytest.param(2, [2, 2e-4], Yukawa(1e-4), marks=pytest.mark.slow),
         (3, [2, 2e-4], Yukawa(1e-4)),
-        (3, [2, 2e-4], Exponential(1.0, 1e-2)),
-        (3, [1, 2], Exponential(1.0, 1e-3)),
+        pytest.param(3, [2, 2e-4], Exponential(1.0, 1e-2), marks=pytest.mark.slow),
+        pytest.param(3, [1, 2], Exponential(1.0, 1e-3), marks=pytest.mark.slow),
     ],
 )
 def test_u_of_a_table_with_a_narrow_peak_or_a_short_range(dim, widths, w):

@@ -139,7 +139,10 @@ def test_the_compiled_adversary_minimises_the_true_slack(name):
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize(
-    "w", [SoftCoulomb(0.3), Exponential(), Yukawa(0.4), Power(0.7), Power(1.8), Power(2.9)], ids=repr
+    "w",
+    [SoftCoulomb(0.3), Power(0.7), Power(2.9)]
+    + [pytest.param(w, marks=pytest.mark.slow) for w in (Exponential(), Yukawa(0.4), Power(1.8))],
+    ids=repr,
 )
 def test_u_of_a_gaussian(dim, w):
     """The distance of two of its points follows a chi distribution."""
@@ -166,6 +169,15 @@ def test_u_of_a_gaussian(dim, w):
         / (2 ** (dim - 1) * math.gamma(dim / 2))
     )
     assert [hartree_energy(density, w) for density in forms] == pytest.approx([exact] * len(forms), rel=2e-6)
+
+
+def test_v_h_is_tabulated_once_for_each_repulsion(monkeypatch):
+    density = bell(2, 1.0)
+    points = np.array([[0.3], [40.0]])
+    first = hartree_potential(density, SoftCoulomb(1.0), points)
+    assert (hartree_potential(density, SoftCoulomb(2.0), points) < first).all()
+    monkeypatch.setattr(type(density), "_convolved", None)
+    assert (hartree_potential(density, SoftCoulomb(1.0), points) == first).all()
 
 
 def test_multipoles_give_the_coulomb_terms_of_a_molecule():

@@ -4,19 +4,14 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.densities.base import RESCALE_LIMIT, STATE_COUNT, VALENCE_ONLY, is_whole, settled_count, warn
-from sce_torch.densities.files.periodic import one_molecule, profiles, wraps
+from sce_torch.densities.files.periodic import Periodicity, profiles
 from sce_torch.densities.voxels import Voxels, check_grid
 from sce_torch.errors import InputError
 from sce_torch.formats.cube import Cube
 from sce_torch.formats.numbers import LENGTHS
 
-NOISE_LIMIT = 1e-3  # negative values that hold this share of the electrons are noise, and become zero
-SILENT_NOISE = 1e-6  # ... and without a warning, as the file's own rounding is as large
 ROUGHNESS_LIMIT = 1e-3  # a sum and an integral that differ by more leave the count in doubt
 CORE_DENSITY = 3  # e/bohr^3; only the cusp of an atom beyond helium is denser
-FULLEST_VOXEL = 0.01  # electrons; a cusp that puts more in one voxel shifts the count
-TAIL_LENGTH = 0.5  # bohr, in which a tail falls by e: with the density on a face, it gives what is cut off
-TOUCHING = 2e-4  # the share of the electrons per bohr, between images, from which the fourth digit suffers
 _ANGSTROM = LENGTHS["angstrom"]
 
 
@@ -24,14 +19,16 @@ def _non_negative(values: Array, name: str) -> Array:
     if np.abs(values).max() > 1e60:
         raise InputError(f"{name} holds numbers far too large for a density.")
     positive = np.maximum(values, 0)
+    noise_limit = 1e-3  # negative values that hold this share of the electrons are noise, and become zero
+    silent = 1e-6  # less needs no warning, as the file's own rounding is as large
     if values.min() < 0:
         share = 1 - positive.sum() / np.abs(values).sum()
-        if share > NOISE_LIMIT:
+        if share > noise_limit:
             raise InputError(
                 f"{name} has negative values ({share:.1%} of its weight), so it is not a total density: "
                 "it may be a spin density, an orbital, a difference or a potential."
             )
-        if share > SILENT_NOISE:
+        if share > silent:
             warn(f"Negative values in {name} ({share:.1e} of its weight) are set to zero.")
     return positive
 
@@ -52,15 +49,17 @@ def _cube_units(
     alone = (_ANGSTROM, 1.0)
     shared = (_ANGSTROM, _ANGSTROM**-3) if unit else (1.0, 1.0)
     target = electrons or sum(cube.atomic_numbers)
-    fits = is_whole(count, electrons), is_whole(larger, electrons) and not 0 < 2 * target + 2 < larger
-    if all(fits) and not target:
+    shared_fits = is_whole(count, electrons)
+    alone_fits = is_whole(larger, electrons) and not 0 < 2 * target + 2 < larger
+    if shared_fits and alone_fits and not target:
         raise InputError(
             f"{name} holds {count:.6g} electrons if its lengths are in bohr and {larger:.6g} if in "
             "angstrom: state density.electrons=N."
         )
-    if fits[1] if sum(fits) == 1 else count * larger < target**2:
+    # If both fit or neither does, the count that is nearer to the target in ratio decides.
+    if alone_fits if shared_fits != alone_fits else count * larger < target**2:
         return alone
-    if unit is None and cube.negative_counts == 3 and fits[0]:
+    if unit is None and cube.negative_counts == 3 and shared_fits:
         warn(
             f"{name} has negative voxel counts, but is read in bohr, which gives a whole electron count. "
             "If its values too are per cubic angstrom, state density.unit=angstrom."
@@ -70,7 +69,8 @@ def _cube_units(
 
 def _lost_share(values: Array, axes: Array) -> float:
     """An estimate of the share of the electrons outside the box."""
-    return TAIL_LENGTH * sum(profile[0] + profile[-1] for profile in profiles(values, axes))
+    tail_length = 0.5  # bohr, in which a tail falls by e
+    return tail_length * sum(profile[0] + profile[-1] for profile in profiles(values, axes))
 
 
 def _likely_cause(density: Voxels) -> str:
@@ -80,16 +80,16 @@ def _likely_cause(density: Voxels) -> str:
         return "its lengths may be in angstrom: if so, state density.unit=angstrom"
     causes = []
     peak = density.values.max()
-    cusp = peak > CORE_DENSITY and peak * abs(np.linalg.det(density.axes)) > FULLEST_VOXEL
+    fullest_voxel = 0.01  # electrons; a cusp that puts more in one voxel shifts the count
+    cusp = peak > CORE_DENSITY and peak * abs(np.linalg.det(density.axes)) > fullest_voxel
     if cusp or (density.roughness > ROUGHNESS_LIMIT and not cut):
         causes.append("the grid is too coarse for the cores; a wavefunction file avoids this")
     if cut:
-        periodic = ", or the system is periodic" if any(wraps(density.values, density.axes)) else ""
+        wraps = Periodicity().wraps(density.values, density.axes)
+        periodic = ", or the system is periodic" if wraps else ""
         causes.append(f"the box is too small, and cuts off the density{periodic}")
-    unknown = (
-        "the grid may be too coarse for the cores, the length unit wrong, or the values no total density"
-    )
-    return "; also, ".join(causes) or unknown
+    guess = "the grid may be too coarse for the cores, the length unit wrong, or the values no total density"
+    return "; also, ".join(causes) or guess
 
 
 def _voxels(cube: Cube, values: Array, length: float, name: str) -> Voxels:
@@ -98,14 +98,15 @@ def _voxels(cube: Cube, values: Array, length: float, name: str) -> Voxels:
     axes = cube.axes * length
     positions = cube.positions * length
     check_grid(origin, axes, values)
-    if any(wraps(values, axes)):
-        if molecule := one_molecule(origin, axes, values, positions):
+    touching = 2e-4  # of the electrons per bohr between images: from there on the fourth digit suffers
+    if Periodicity().wraps(values, axes):
+        if molecule := Periodicity().one_molecule(origin, axes, values, positions):
             corner, values, atoms, share = molecule
             if (corner != origin).any():
                 warn(f"The density in {name} lies across a face of its periodic cell, and is joined.")
                 origin = corner
                 positions = atoms
-            if share > TOUCHING:
+            if share > touching:
                 warn(f"The molecule in {name} touches its periodic images; a larger cell would avoid this.")
         elif is_whole(values.sum() * abs(np.linalg.det(axes)), None):  # so nothing is cut off
             raise InputError(

@@ -1,21 +1,13 @@
 """Cubes of a periodic cell. Nothing marks them, but their density runs on smoothly from face to face."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from sce_torch import limits
 from sce_torch.arrays import Array
 from sce_torch.formats.cell import translations, unwrapped
-
-# Shares of the electrons per bohr, on a plane or other surface through the cell:
-EMPTY = 1e-7  # a face with less cuts nothing that matters
-CRYSTAL = 3e-3  # if every cut has more, the cell holds no separate molecule
-BOND_DENSITY = 1e-2  # e/bohr^3; a cut through denser places breaks a bond, however large the cell
-STEP_RATIO = 3  # the step across a periodic face is about as large as the steps beside it
-FLATTENING = 0.65  # of a tail's logarithmic slope: it keeps more at an open face, and less where tails meet
-MEETING = 0.1  # in log rho: a face where two steep tails meet lies this far above either's parabola
-TAIL_LENGTH = 1.5  # bohr from a face, over which that slope is measured
-EMPTIER = 3  # a plane replaces the face only if it holds so many times less; else the molecule is whole
 
 
 def _spacings(axes: Array) -> Array:
@@ -27,39 +19,6 @@ def profiles(values: Array, axes: Array) -> list[Array]:
     """Along each axis, the share of the electrons per bohr on each plane."""
     sums = [values.sum(tuple({0, 1, 2} - {axis})) for axis in range(3)]
     return [planes / planes.sum() / spacing for planes, spacing in zip(sums, _spacings(axes))]
-
-
-def wraps(values: Array, axes: Array) -> list[bool]:
-    """For each axis, whether density leaves through one face and comes in through the other."""
-    found = []
-    for axis, (profile, spacing) in enumerate(zip(profiles(values, axes), _spacings(axes))):
-        before, across, after = np.abs(np.diff(np.moveaxis(values, axis, 0)[[-2, -1, 0, 1]], axis=0)).sum(
-            (1, 2)
-        )
-        depth = max(round(TAIL_LENGTH / spacing), 3) + 1
-        slopes = [np.diff(np.log(side[:depth] + 1e-300)) for side in (profile, profile[::-1])]
-        flattens = any(
-            s[0] <= FLATTENING * max(s.max(), 0) or 2 * s[1] - s[0] - s[2] > MEETING for s in slopes
-        )
-        found.append(
-            bool(profile[[0, -1]].min() > EMPTY and across <= STEP_RATIO * max(before, after) and flattens)
-        )
-    return found
-
-
-def _by_planes(values: Array, axes: Array) -> tuple[Array, Array, float, float]:
-    """The cell cut along its emptiest planes."""
-    starts = []
-    for profile, spacing in zip(profiles(values, axes), _spacings(axes)):
-        count = len(profile)
-        offsets = np.abs((np.arange(count)[:, None] - np.arange(count) - 0.5 + count / 2) % count - count / 2)
-        start = int((np.exp(-2 * spacing * offsets) @ profile).argmin())  # the middle of the widest gap
-        if profile[[0, -1]].sum() < max(EMPTIER * profile[[start, start - 1]].sum(), EMPTY):
-            start = 0
-        starts.append(start - count * (2 * start > count))
-    values = np.roll(values, np.negative(starts), (0, 1, 2)) if any(starts) else values
-    share = max(profile[[0, -1]].mean() for profile in profiles(values, axes))
-    return values, np.array(starts), share, max(values.take([0, -1], axis).max() for axis in range(3))
 
 
 def _by_atoms(values: Array, axes: Array, atoms: Array) -> tuple[Array, Array, float, float]:
@@ -86,18 +45,74 @@ def _by_atoms(values: Array, axes: Array, atoms: Array) -> tuple[Array, Array, f
     return whole, start, share, peak
 
 
-def one_molecule(
-    origin: Array, axes: Array, values: Array, positions: Array
-) -> tuple[Array, Array, Array, float] | None:
-    """The molecule in a periodic cell, cut out along empty space; None for a crystal, a slab or a chain.
+@dataclass(frozen=True)
+class Periodicity:
+    """Tells a periodic cell from an open box, and cuts its molecule out.
 
-    Returns:
-        The new origin, values and positions, and the share of the electrons per bohr on the cut.
+    Attributes:
+        empty: A face with a smaller share of the electrons per bohr cuts nothing that matters.
+        crystal: If every cut has a larger share per bohr, the cell holds no separate molecule.
+        bond_density: In e/bohr^3. A cut through denser places breaks a bond, however large the cell.
+        step_ratio: The step across a periodic face is about as large as the steps beside it.
+        flattening: Of a tail's logarithmic slope: it keeps more at an open face, and less where tails meet.
+        meeting: In log rho. A face where two steep tails meet lies this far above either's parabola.
+        tail_length: In bohr from a face, over which that slope is measured.
+        emptier: A plane replaces the face only if it holds so many times less; else the molecule is whole.
     """
-    lattice = axes * np.array(values.shape)[:, None]
-    whole, start, share, peak = _by_planes(values, axes)
-    atoms = positions - np.floor((positions - origin - start @ axes) @ np.linalg.inv(lattice)) @ lattice
-    if (share > CRYSTAL or peak > BOND_DENSITY) and len(positions):
-        atoms = unwrapped(positions, lattice)
-        whole, start, share, peak = _by_atoms(values, axes, atoms - origin)
-    return None if share > CRYSTAL or peak > BOND_DENSITY else (origin + start @ axes, whole, atoms, share)
+
+    empty: float = 1e-7
+    crystal: float = 3e-3
+    bond_density: float = 1e-2
+    step_ratio: float = 3.0
+    flattening: float = 0.65
+    meeting: float = 0.1
+    tail_length: float = 1.5
+    emptier: float = 3.0
+
+    def wraps(self, values: Array, axes: Array) -> bool:
+        """Whether, along any axis, density leaves through one face and comes in through the other."""
+        for axis, (profile, spacing) in enumerate(zip(profiles(values, axes), _spacings(axes))):
+            planes = np.moveaxis(values, axis, 0)[[-2, -1, 0, 1]]
+            before, across, after = np.abs(np.diff(planes, axis=0)).sum((1, 2))
+            smooth = across <= self.step_ratio * max(before, after)
+            if not (smooth and profile[[0, -1]].min() > self.empty):
+                continue
+            depth = max(round(self.tail_length / spacing), 3) + 1
+            for side in profile, profile[::-1]:
+                s = np.diff(np.log(side[:depth] + 1e-300))
+                if s[0] <= self.flattening * max(s.max(), 0) or 2 * s[1] - s[0] - s[2] > self.meeting:
+                    return True
+        return False
+
+    def _by_planes(self, values: Array, axes: Array) -> tuple[Array, Array, float, float]:
+        """The cell cut along its emptiest planes: values, first index, and the share and peak on the cut."""
+        starts = []
+        for profile, spacing in zip(profiles(values, axes), _spacings(axes)):
+            count = len(profile)
+            index = np.arange(count)
+            offsets = np.abs((index[:, None] - index - 0.5 + count / 2) % count - count / 2)
+            start = int((np.exp(-2 * spacing * offsets) @ profile).argmin())  # the middle of the widest gap
+            if profile[[0, -1]].sum() < max(self.emptier * profile[[start, start - 1]].sum(), self.empty):
+                start = 0
+            starts.append(start - count * (2 * start > count))
+        values = np.roll(values, np.negative(starts), (0, 1, 2)) if any(starts) else values
+        share = max(profile[[0, -1]].mean() for profile in profiles(values, axes))
+        return values, np.array(starts), share, max(values.take([0, -1], axis).max() for axis in range(3))
+
+    def one_molecule(
+        self, origin: Array, axes: Array, values: Array, positions: Array
+    ) -> tuple[Array, Array, Array, float] | None:
+        """The molecule in a periodic cell, cut out along empty space; None for a crystal, a slab or a chain.
+
+        Returns:
+            The new origin, values and positions, and the share of the electrons per bohr on the cut.
+        """
+        lattice = axes * np.array(values.shape)[:, None]
+        whole, start, share, peak = self._by_planes(values, axes)
+        atoms = positions - np.floor((positions - origin - start @ axes) @ np.linalg.inv(lattice)) @ lattice
+        if (share > self.crystal or peak > self.bond_density) and len(positions):
+            atoms = unwrapped(positions, lattice)
+            whole, start, share, peak = _by_atoms(values, axes, atoms - origin)
+        if share > self.crystal or peak > self.bond_density:
+            return None
+        return origin + start @ axes, whole, atoms, share

@@ -12,16 +12,14 @@ from sce_torch.errors import InputError
 from sce_torch.formats.numbers import LENGTHS
 from sce_torch.formats.table import TABLE_LENGTHS, Sheet
 
-SAME_LINE = 1e-7  # of the grid's extent: coordinates that differ by less are one, rounded differently
 FEWEST_LINES = 4
-FEW_MISSING = 0.05  # of the grid: so few rows were lost, not left out. A disc leaves out 0.21
-FAINT = 1e-4  # of the peak: a region that ends where the density is lower cuts off nothing that matters
 
 
 def _lines(column: Array) -> tuple[Array, Indices]:
     """The distinct coordinates, and each row's place among them."""
     ordered = np.sort(column)
-    ticks = ordered[np.diff(ordered, prepend=-np.inf) > SAME_LINE * np.ptp(column)]
+    same_line = 1e-7  # of the grid's extent: coordinates that differ by less are one, rounded differently
+    ticks = ordered[np.diff(ordered, prepend=-np.inf) > same_line * np.ptp(column)]
     return ticks, np.searchsorted(ticks, column, "right") - 1
 
 
@@ -31,8 +29,8 @@ def _is_grid(sheet: Sheet, x: int, y: int) -> bool:
     cells = cells[~np.isnan(cells).any(1)]
     if len(cells) < FEWEST_LINES**2:
         return False
-    (first, i) = _lines(cells[:, 0])
-    (second, j) = _lines(cells[:, 1])
+    first, i = _lines(cells[:, 0])
+    second, j = _lines(cells[:, 1])
     points = len(np.unique(i * len(second) + j))
     fewer, more = sorted([len(first), len(second)])
     return fewer >= FEWEST_LINES and points > 2 * more and 8 * points > fewer * more
@@ -44,8 +42,10 @@ def _zero_outside(x: Array, y: Array, rho: Array, name: str) -> Array:
     if not missing.any():
         return rho
     known = np.nan_to_num(rho)
-    notable = known > FAINT * known.max()
-    sides = np.pad(~missing if missing.mean() < FEW_MISSING else notable, 1)
+    faint = 1e-4  # of the peak: a region that ends where the density is lower cuts off nothing that matters
+    notable = known > faint * known.max()
+    few_missing = 0.05  # of the grid: so few rows were lost, not left out. A disc leaves out 0.21
+    sides = np.pad(~missing if missing.mean() < few_missing else notable, 1)
     lost = missing & ((sides[:-2, 1:-1] & sides[2:, 1:-1]) | (sides[1:-1, :-2] & sides[1:-1, 2:]))
     if min(missing.any(0).sum(), missing.any(1).sum()) == 1:  # the file is cut short
         lost = missing
@@ -91,8 +91,8 @@ def plane_density(sheet: Sheet, columns: tuple[int, int], config: FileConfig) ->
             f"{columns[1] + 1}: say which other is the density with density.column=K, counted from 1."
         )
     along, across = (sheet.table(k, choices[0]) for k in columns)
-    (x, i) = _lines(along.coordinate)
-    (y, j) = _lines(across.coordinate)
+    x, i = _lines(along.coordinate)
+    y, j = _lines(across.coordinate)
     rho = np.full((len(x), len(y)), np.nan)
     rho[i, j] = along.values
     if (clash := rho[i, j] != along.values).any():

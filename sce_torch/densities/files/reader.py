@@ -1,9 +1,11 @@
-"""Densities from files: which format a file has, and what it holds."""
+"""Finding a file's format, and reading its density."""
 
 import math
 import os
 import re
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +30,6 @@ from sce_torch.formats.slater import SIGNATURE, parse_slater
 from sce_torch.formats.table import parse_sheet
 from sce_torch.formats.text import read_bytes, read_text
 
-SIGNATURE_CHARACTERS = 2**16  # room for a long title, or a program's own section, before a format shows
 _ROW = r" *[+-]?\d+(?:[ \t]+[+-]?\d*\.\d\S*){3}"  # a count and a vector
 _SIGNATURES = {
     "molden": r"(?im)^ *\[(molden format|atoms)\]",
@@ -41,18 +42,21 @@ _SIGNATURES = {
     "cube": rf"\A.*\n.*\n{_ROW}(?: +\d+)? *\n(?:{_ROW} *\n){{3}}(?!{_ROW} *\n)",
 }
 _XYZ = re.compile(r"\s*[0-9]+ *\n.*\n *[A-Z][a-z]?(?:[ \t]+-?[0-9][0-9.]*){3}\s")
-_SUFFIXES = {kind: kind for kind in _SIGNATURES} | {
-    "molf": "molden",
-    "fch": "fchk",
-    "cub": "cube",
-}
+_SUFFIXES = {kind: kind for kind in _SIGNATURES} | {"molf": "molden", "fch": "fchk", "cub": "cube"}
 _ADVICE = {
     "chk": "is damaged or no PySCF checkpoint. If it is Gaussian's, run formchk on it and use the fchk file",
     "gbw": "is in ORCA's binary format: run orca_2mkl NAME -molden and use the Molden file",
     "xyz": "holds a geometry, but no density: name it in a config, as density: {kind: pyscf, xyz: FILE}",
     "npy": "is a NumPy file: load it in Python and call densities.radial, line, circular or plane",
 }
-_PARSERS = {"molden": parse_molden, "fchk": parse_fchk, "wfn": parse_wfn, "wfx": parse_wfx}
+_PARSERS: dict[str, Callable[[str, str], Wavefunction]] = {
+    "molden": parse_molden,
+    "fchk": parse_fchk,
+    "wfn": parse_wfn,
+    "wfx": parse_wfx,
+    "mwfn": partial(parse_mwfn_or_mkl, kind="mwfn"),
+    "mkl": partial(parse_mwfn_or_mkl, kind="mkl"),
+}
 _OPTIONS = {"table": ("table", "column", "coordinate", "unit"), "cube": ("unit",)}
 
 
@@ -69,23 +73,14 @@ def _identify(path: Path) -> tuple[str, str]:
         text = read_text(path)
     except InputError as error:
         raise advice or error from None
-    kinds = [
-        kind for kind, signature in _SIGNATURES.items() if re.search(signature, text[:SIGNATURE_CHARACTERS])
-    ]
+    head = text[: 2**16]  # room for a long title, or a program's own section, before a format shows
+    kinds = [kind for kind, signature in _SIGNATURES.items() if re.search(signature, head)]
     if advice and not kinds:
         raise advice
-    if not kinds and _XYZ.match(text[:SIGNATURE_CHARACTERS]):
+    if not kinds and _XYZ.match(head):
         raise InputError(f"{path} {_ADVICE['xyz']}.")
     named = _SUFFIXES.get(suffix, "table")
     return named if named in kinds or not kinds else kinds[0], text
-
-
-def _wavefunction(path: Path, kind: str, text: str) -> Wavefunction:
-    if kind == "chk":
-        return read_chk(path)
-    if kind in _PARSERS:
-        return _PARSERS[kind](text, str(path))
-    return parse_mwfn_or_mkl(text, str(path), kind)
 
 
 def _load(path: str | os.PathLike[str], **options: Any) -> tuple[Density, str, list[str]]:
@@ -109,7 +104,8 @@ def _load(path: str | os.PathLike[str], **options: Any) -> tuple[Density, str, l
         )
     density: Density
     if kind == "table":
-        columns = plane_columns(sheet := parse_sheet(text, str(file)), config)
+        sheet = parse_sheet(text, str(file))
+        columns = plane_columns(sheet, config)
         density, note = plane_density(sheet, columns, config) if columns else table_density(sheet, config)
         notes.append(note)
     elif kind == "slater":
@@ -125,7 +121,7 @@ def _load(path: str | os.PathLike[str], **options: Any) -> tuple[Density, str, l
         if cube.fields > 1:
             notes.append(f"The density is the first of the {cube.fields} values at each point.")
     else:
-        wavefunction = _wavefunction(file, kind, text)
+        wavefunction = read_chk(file) if kind == "chk" else _PARSERS[kind](text, str(file))
         cause = "the file may be truncated, hold only some of the orbitals, or normalise them in its own way"
         density = orbital_density(wavefunction, config.electrons, cause)
         notes.append(f"From the file's {wavefunction.source}, over {wavefunction.basis.size} functions.")

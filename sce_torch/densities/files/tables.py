@@ -12,17 +12,21 @@ from sce_torch.arrays import Array
 from sce_torch.config.densities import FileConfig
 from sce_torch.densities.base import RESCALE_LIMIT, Density, is_absurd, is_whole, warn
 from sce_torch.densities.splines import checked_table, refined
-from sce_torch.densities.tables import Line, OrbitalTable, Radial, circular, line, radial, radial_table
+from sce_torch.densities.tables import (
+    Line,
+    Radial,
+    circular,
+    keep_orbitals,
+    line,
+    radial,
+    radial_table,
+)
 from sce_torch.errors import InputError
 from sce_torch.formats.numbers import LENGTHS
 from sce_torch.formats.slater import SlaterOrbital
-from sce_torch.formats.table import TABLE_LENGTHS, Sheet, Table
+from sce_torch.formats.table import TABLE_LENGTHS, DensityTable, Sheet
 
 ROUGH_COUNT = 0.2  # a reading this near to a stated count is the one meant; the others are tenfold off
-ZERO_AT_ORIGIN = 1e-6  # of its peak, that 4 pi r^2 rho may be at r = 0 through rounding
-CHANCE_LIMIT = 0.01  # electrons; a wider window would let a large integral be whole by chance
-TAIL_END = 1e-2  # of its peak, below which a density ends, and a potential or a radius does not
-SEARCHED_COLUMNS = 8  # of a wider table, only these are tried in pairs for another reading
 _MEANINGS = {
     "radial": "rho(r)",
     "shell": "4 pi r^2 rho(r)",
@@ -31,13 +35,9 @@ _MEANINGS = {
 }
 _DIMENSIONS = {"radial": 3, "shell": 3, "line": 1, "circular": 2}
 _BUILDERS: dict[int, Callable[..., Density]] = {1: line, 2: circular, 3: radial}
-ROWS = 6001
-# over the largest and the least exponent: even rows within, and the table's end
-INNER = 1e-3
-OUTER = 30.0
 
 
-def _in_bohr(table: Table, meaning: str, unit: str | None) -> tuple[Array, Array]:
+def _in_bohr(table: DensityTable, meaning: str, unit: str | None) -> tuple[Array, Array]:
     """The coordinate and rho. Unless the header differs, the density is per the coordinate's unit."""
     x, y = checked_table(table.coordinate, table.values, "x" if meaning == "line" else "r")
     unit = unit or table.unit or "bohr"
@@ -45,13 +45,14 @@ def _in_bohr(table: Table, meaning: str, unit: str | None) -> tuple[Array, Array
     y = y / TABLE_LENGTHS[table.value_unit or unit] ** (1 if meaning == "shell" else _DIMENSIONS[meaning])
     if meaning != "shell":
         return x, y
-    if (y[x == 0] > ZERO_AT_ORIGIN * y.max()).any():
+    zero_at_origin = 1e-6  # of its peak, that 4 pi r^2 rho may be at r = 0 through rounding
+    if (y[x == 0] > zero_at_origin * y.max()).any():
         raise InputError("The table is not zero at r = 0, so it cannot hold 4 pi r^2 rho.")
     away = np.abs(x) > 1e-30
     return x[away], y[away] / (4 * math.pi * x[away] ** 2)
 
 
-def _meaning(table: Table, name: str, electrons: float | None, unit: str | None) -> str:
+def _meaning(table: DensityTable, name: str, electrons: float | None, unit: str | None) -> str:
     if table.coordinate.min() < 0:
         return "line"
     spherical = radial_table(*_in_bohr(table, "radial", unit)).electrons_found
@@ -78,13 +79,14 @@ def _meaning(table: Table, name: str, electrons: float | None, unit: str | None)
 
 def _count(sheet: Sheet, pair: tuple[int, int], meaning: str | None, unit: str | None) -> float:
     """The electrons in one reading; NaN if that reading is no density."""
+    tail_end = 1e-2  # of its peak, below which a density ends, and a potential or a radius does not
     with contextlib.suppress(InputError), np.errstate(all="ignore"):
         table = sheet.table(*pair)
         meaning = meaning or ("line" if table.coordinate.min() < 0 else "radial")
         x, y = _in_bohr(table, meaning, unit)
         dim = _DIMENSIONS[meaning]
         weighted = y * x ** (dim - 1)
-        if weighted[-1] < TAIL_END * weighted.max():
+        if weighted[-1] < tail_end * weighted.max():
             return (Line(*refined(x, y, 1)) if meaning == "line" else radial_table(x, y, dim)).electrons_found
     return math.nan
 
@@ -96,11 +98,12 @@ def _columns(sheet: Sheet, config: FileConfig) -> tuple[int, int]:
         return pairs[0]
     likeliest = [pair for pair in pairs if pair[0] == pairs[0][0]]
     counts = {pair: _count(sheet, pair, config.table, config.unit) for pair in pairs}
+    chance_limit = 0.01  # electrons; a wider window would let a large integral be whole by chance
     whole = [
         pair
         for pair, count in counts.items()
         if is_whole(count, config.electrons)
-        and abs(count - (config.electrons or round(count))) < CHANCE_LIMIT
+        and abs(count - (config.electrons or round(count))) < chance_limit
         and count < limits.ELECTRONS + 1
     ]
     if config.electrons and not whole:
@@ -137,11 +140,12 @@ def _refuse_if_misread(sheet: Sheet, pair: tuple[int, int], meaning: str, config
             f"{sheet.name} holds {found:.6g} electrons as it is read, but {config.electrons} with r in "
             "angstrom and rho per cubic bohr: if so, give it the header 'r (angstrom)  rho (e/bohr^3)'."
         )
-    others = itertools.permutations(range(min(len(sheet.names), SEARCHED_COLUMNS)), 2)
+    searched = 8  # columns of a wider table, that are tried in pairs for another reading
+    others = itertools.permutations(range(min(len(sheet.names), searched)), 2)
     for other, kind, unit in itertools.product([pair, *others], _MEANINGS, LENGTHS):
         if (kind == "line") != (meaning == "line") and table.coordinate.min() < 0:
             continue
-        if kind == "circular" != meaning:  # only the user makes a table circular
+        if kind == "circular" and meaning != "circular":  # only the user makes a table circular
             continue
         if is_whole(_count(sheet, other, kind, unit), config.electrons):
             raise InputError(
@@ -152,7 +156,7 @@ def _refuse_if_misread(sheet: Sheet, pair: tuple[int, int], meaning: str, config
             )
 
 
-def warn_of_reading(sheet: Sheet, table: Table, config: FileConfig) -> None:
+def warn_of_reading(sheet: Sheet, table: DensityTable, config: FileConfig) -> None:
     """Of rows that were left out, and of a header whose unit is not the one used."""
     if sheet.remark:
         warn(sheet.remark)
@@ -171,9 +175,8 @@ def table_density(sheet: Sheet, config: FileConfig) -> tuple[Density, str]:
     table = sheet.table(*pair)
     meaning = config.table or _meaning(table, sheet.name, config.electrons, config.unit)
     _refuse_if_misread(sheet, pair, meaning, config)
-    density = _BUILDERS[_DIMENSIONS[meaning]](
-        *_in_bohr(table, meaning, config.unit), electrons=config.electrons
-    )
+    build = _BUILDERS[_DIMENSIONS[meaning]]
+    density = build(*_in_bohr(table, meaning, config.unit), electrons=config.electrons)
     warn_of_reading(sheet, table, config)
     return density, (
         f"{len(table.values)} rows, with lengths in {config.unit or table.unit or 'bohr'}: the coordinate in "
@@ -182,15 +185,15 @@ def table_density(sheet: Sheet, config: FileConfig) -> tuple[Density, str]:
 
 
 def slater_density(orbitals: list[SlaterOrbital], electrons: float | None) -> Radial:
-    """An open shell is averaged over directions, and its spins are parallel, by Hund's rule."""
+    """Of a table of Slater orbitals. An open shell is averaged over directions, with parallel spins."""
     exponents = np.concatenate([orbital.exponents for orbital in orbitals])
-    inner = INNER / exponents.max()
-    outer = OUTER / exponents.min()
-    r = inner * np.sinh(np.linspace(0, math.asinh(outer / inner), ROWS))
+    inner = 1e-3 / exponents.max()  # the rows are even within it
+    outer = 30.0 / exponents.min()  # rho has fallen by about e^-60
+    r = inner * np.sinh(np.linspace(0, math.asinh(outer / inner), 6001))
     at = np.maximum(r, 1e-9 * inner)
-    (rho, tau, spin) = np.zeros((3, ROWS))
+    rho, tau, spin = np.zeros((3, len(r)))
     for orbital in orbitals:
-        (value, slope) = orbital.radial(at)
+        value, slope = orbital.radial(at)
         k = orbital.momentum
         count = orbital.occupation
         rho += count * value**2 / (4 * math.pi)
@@ -198,5 +201,5 @@ def slater_density(orbitals: list[SlaterOrbital], electrons: float | None) -> Ra
         spin += min(count, 4 * k + 2 - count) * value**2 / (4 * math.pi)
     density = radial(r, rho, electrons=electrons)
     if is_whole(density.electrons_found, density.electrons):  # else they are not its orbitals
-        density._orbitals = OrbitalTable.of(r, rho, tau, spin)
+        keep_orbitals(density, r, rho, tau, spin)
     return density

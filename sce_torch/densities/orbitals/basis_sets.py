@@ -6,16 +6,12 @@ import warnings
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sce_torch.arrays import Array
+from sce_torch.arrays import Mask
 from sce_torch.errors import InputError
 from sce_torch.formats.basis import Basis
 from sce_torch.formats.xyz import atomic_number
 
-HOLDS_CORE = 0.9  # the share of a 1s orbital that the s functions span; STO-3G spans over 0.99
-
-_RADII = np.geomspace(1e-4, 1e4, 400)  # in units of the 1s orbital's size, 1 / Z
 _PSEUDOPOTENTIALS = (  # families that PySCF stores apart from their pseudopotentials, and where those are
     (r"(ccecp(?:he|reg|28|36)?).*", r"\1"),
     (r"bfd.*", "bfd"),
@@ -27,29 +23,25 @@ _VALENCE_NAMES = re.compile(r"(?:aug)?ccp.*zpp.*|ccecp.+")  # never made for all
 _LOOKUP_ERRORS = (RuntimeError, LookupError, ValueError, OSError, TypeError)
 
 
-def core_shares(basis: Basis) -> Array:
-    """For each atom, the share (A,) of its hydrogenic 1s orbital that lies in the span of its s functions."""
+def lacks_core(basis: Basis) -> Mask:
+    """Which atoms (A,) beyond helium have no s functions that span their hydrogenic 1s orbital."""
     _, _, primitives, functions = basis.shells.T
     exponents = np.split(basis.exponents, primitives.cumsum()[:-1])
     coefficients = np.split(basis.coefficients, (primitives * functions).cumsum()[:-1])
-    root = _RADII**1.5  # of the weights of the trapezoid rule in log r
-    core = root * np.exp(-_RADII)
+    radii = np.geomspace(1e-4, 1e4, 400)  # in units of the 1s orbital's size, 1 / Z
+    root = radii**1.5  # of the weights of the trapezoid rule in log r
+    core = root * np.exp(-radii)
     shares = np.zeros(len(basis.positions))
     for atom, z in enumerate(np.maximum(basis.atomic_numbers, 1)):
         columns = [
-            np.exp(-np.outer((_RADII / z) ** 2, exponents[k])) @ coefficients[k].reshape(-1, primitives[k]).T
+            np.exp(-np.outer((radii / z) ** 2, exponents[k])) @ coefficients[k].reshape(-1, primitives[k]).T
             for k in np.flatnonzero((basis.shells[:, 0] == atom) & (basis.shells[:, 1] == 0))
         ]
         if columns:
             span = root[:, None] * np.hstack(columns)
             span /= np.maximum(np.linalg.norm(span, axis=0), 1e-300)
             shares[atom] = core @ span @ np.linalg.lstsq(span, core, rcond=1e-8)[0] / (core @ core)
-    return shares
-
-
-def lacks_core(basis: Basis) -> NDArray[np.bool_]:
-    """Which atoms (A,) beyond helium have no functions for their core."""
-    return (basis.atomic_numbers > 2) & (core_shares(basis) < HOLDS_CORE)
+    return (basis.atomic_numbers > 2) & (shares < 0.9)  # even STO-3G spans over 0.99 of it
 
 
 def _pseudopotential(key: str, symbol: str) -> Any:

@@ -1,29 +1,19 @@
 """The density of a matrix over Gaussian basis functions."""
 
 import dataclasses
-import warnings
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from sce_torch.arrays import Array, as_array
-from sce_torch.densities.base import Local, settled_count
-from sce_torch.densities.rules import becke_grid, cached_rule
+from sce_torch.densities.base import Local, restoring, settled_count
+from sce_torch.densities.rules import BeckeGrid, batches, cached_rule
 from sce_torch.densities.spatial import Spatial
-from sce_torch.errors import DensityWarning, InputError
+from sce_torch.errors import InputError
 from sce_torch.formats.basis import Basis
 
-QUADRATURE_ERROR = 1e-6  # of the count and moments at level 0, a tenth of the tightest usual bracket
-LEVEL_FINENESS = 1.5  # more points along each direction, for the tenfold accuracy of the next level
-REFINEMENTS = 1.2 ** np.arange(4)  # further fineness, tried in turn until the moments are right
-INNER_SHARE = 1e-3  # of the allowed error, that the ball inside a nucleus's first shell may hold
-DROPPED_SHARE = 1e-2  # of the allowed error, that the points left out for their small weight may hold
-TAIL_EXPONENT = 16  # an s function is negligible where it has fallen by e^-16, and its square by 1e-14
-RANK_LIMIT = 1e-14  # eigenvalues of the density matrix below this share of the largest are round-off
 DETERMINANT = 0.01  # occupations this near to 0, 1 or 2 are those of a mean field
-BLOCK_VALUES = 2**18  # of basis functions at a time, so that they stay in the processor's cache
-BLOCK_INTEGRALS = 2**22  # of the Hartree potential at a time: 32 MB
 
 
 class Orbitals(Spatial):
@@ -35,9 +25,8 @@ class Orbitals(Spatial):
     """
 
     kind = "orbitals"
-    _spin_matrix: Array | None = None  # alpha less beta, if the source is a mean field that gives it
 
-    def __init__(self, basis: Basis, density_matrix: Any) -> None:
+    def __init__(self, basis: Basis, density_matrix: Any, spin_matrix: Array | None = None) -> None:
         matrix = as_array(density_matrix, "The density matrix")
         if matrix.shape != (basis.size, basis.size):
             raise InputError(
@@ -49,6 +38,8 @@ class Orbitals(Spatial):
         self.density_matrix = (matrix + matrix.T) / 2
         self.centres = basis.positions
         self.atomic_numbers = tuple(basis.atomic_numbers.tolist())
+        self._spin_matrix = spin_matrix  # alpha less beta, if the source is a mean field that gives it
+        self._batch = max(2**18 // basis.size, 256)  # points whose values stay in the processor's cache
         self._mol = basis.mole()
         self._overlap = self._mol.intor_symmetric("int1e_ovlp")
         self.electrons_found = float(np.vdot(self.density_matrix, self._overlap))
@@ -62,26 +53,24 @@ class Orbitals(Spatial):
     def populations(self) -> Array:
         """Mulliken's number of electrons on each atom, (A,), before rescaling."""
         atoms = self.basis.shells[:, 0].repeat(np.diff(self._mol.ao_loc_nr()))
-        return np.bincount(atoms, (self.density_matrix * self._overlap).sum(1), len(self.centres)).astype(
-            float
-        )
+        by_function = (self.density_matrix * self._overlap).sum(1)
+        return np.bincount(atoms, by_function, len(self.centres)).astype(float)
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
         """D = C diag(n) C^T at its true rank. Unlike natural orbitals, it allows a redundant basis."""
         norms = np.sqrt(np.maximum(self._overlap.diagonal(), 1e-100))
         values, vectors = np.linalg.eigh(self.density_matrix * norms * norms[:, None])
-        kept = np.abs(values) > RANK_LIMIT * np.abs(values).max()
+        kept = np.abs(values) > 1e-14 * np.abs(values).max()  # the rest is round-off
         return values[kept], np.ascontiguousarray(vectors[:, kept].T / norms)
 
     def __call__(self, points: Array) -> Array:
-        """rho (M,) in electrons per cubic bohr, at points (M, 3) in bohr."""
         weights, orbitals = self._factors
-        points, rho = np.asarray(points, dtype=np.float64), np.empty(len(points))
-        step = max(BLOCK_VALUES // self.basis.size, 256)
-        for start in range(0, len(points), step):
-            values = orbitals @ self._mol.eval_gto("GTOval", points[start : start + step]).T
-            rho[start : start + step] = weights @ np.square(values, out=values)
+        points = np.asarray(points, dtype=np.float64)
+        rho = np.empty(len(points))
+        for part in batches(len(points), self._batch):
+            values = orbitals @ self._mol.eval_gto("GTOval", points[part]).T
+            rho[part] = weights @ np.square(values, out=values)
         return np.maximum(rho, 0) * (self.electrons / self.electrons_found)
 
     @cached_property
@@ -102,19 +91,18 @@ class Orbitals(Spatial):
         return single @ single.T if whole and (single.shape[1] != 2 or len(self.centres) == 1) else None
 
     def _local(self, points: Array) -> Local:
-        (weights, orbitals) = self._factors
+        weights, orbitals = self._factors
         spins = self._spins
         parts = []
         name = f"GTOval_{'cart' if self._mol.cart else 'sph'}_deriv1"
-        for part in np.array_split(points, 1 + len(points) // max(BLOCK_VALUES // self.basis.size, 256)):
+        for part in np.array_split(points, 1 + len(points) // self._batch):
             functions = self._mol.eval_gto(name, part)
             values = functions @ orbitals.T
             gradient = 2 * (values[1:] * values[0]) @ weights
             spin = ((functions[0] @ spins) * functions[0]).sum(1) if np.any(spins) else 0 * gradient[0]
-            parts.append(
-                [values[0] ** 2 @ weights, (gradient**2).sum(0), (values[1:] ** 2 @ weights).sum(0) / 2, spin]
-            )
-        (rho, gradient, tau, spin) = np.hstack(parts)
+            tau = (values[1:] ** 2 @ weights).sum(0) / 2
+            parts.append([values[0] ** 2 @ weights, (gradient**2).sum(0), tau, spin])
+        rho, gradient, tau, spin = np.hstack(parts)
         scale = self.electrons / self.electrons_found
         local = Local(scale * rho.clip(0), scale**2 * gradient)
         if abs(scale - 1) > DETERMINANT:  # rescaled to another count, for which these are not the orbitals
@@ -130,31 +118,28 @@ class Orbitals(Spatial):
 
     @cached_property
     def centroid(self) -> Array:
-        """The mean position of an electron, (3,) in bohr."""
         return self.centres[0] + self._mean("int1e_r", self.centres[0])
 
     @cached_property
     def second_moment(self) -> float:
-        """The mean of |r - centroid|^2 over the electrons, in bohr^2."""
         return float(self._mean("int1e_r2", self.centroid))
 
     @cached_property
     def reach(self) -> float:
         """The distance in bohr from the nuclei beyond which every basis function is negligible."""
-        return float(
-            np.sqrt((TAIL_EXPONENT + 2 * self.basis.shells[:, 1].max()) / self.basis.exponents.min())
-        )
+        decay = 16 + 2 * self.basis.shells[:, 1].max()  # an s function falls by e^-16, and rho by 1e-14
+        return float(np.sqrt(decay / self.basis.exponents.min()))
 
     @cached_rule
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """A Becke grid, refined until it gives the exact moments; see `Density.quadrature`."""
-        target = QUADRATURE_ERROR / 10**level
+        target = 1e-6 / 10**level  # of the count and the moments: a tenth of the tightest usual bracket
         peak = np.maximum(self(self.centres) / self.electrons, 1 / self.second_moment**1.5)
-        inner = np.cbrt(INNER_SHARE * target / peak)
-        for fineness in LEVEL_FINENESS**level * REFINEMENTS:
-            points, volumes = becke_grid(
-                self.centres, self.basis.atomic_numbers, inner, self.reach, fineness, level
-            )
+        inner = np.cbrt(1e-3 * target / peak)  # the ball within the first shell holds next to nothing
+        charges = self.basis.atomic_numbers
+        # Half as many points again along each direction give the tenfold accuracy of the next level.
+        for fineness in 1.5**level * 1.2 ** np.arange(4):
+            points, volumes = BeckeGrid().rule(self.centres, charges, inner, self.reach, fineness, level)
             weights = volumes * self(points) / self.electrons
             offsets = (points - self.centroid) / np.sqrt(self.second_moment)
             square = np.square(offsets).sum(1)
@@ -162,16 +147,15 @@ class Orbitals(Spatial):
                 break
         need = weights * (1 + square)
         order = need.argsort()
-        kept = np.sort(order[need[order].cumsum() > DROPPED_SHARE * target])
+        kept = np.sort(order[need[order].cumsum() > 1e-2 * target])  # drop points of no weight
         return points[kept], weights[kept] / weights[kept].sum()
 
     def hartree_potential(self, points: Array) -> Array:
-        """v_H (M,) in hartree, at points (M, 3) in bohr."""
-        points, potential = np.asarray(points, dtype=np.float64), np.empty(len(points))
-        step = max(BLOCK_INTEGRALS // self.basis.size**2, 1)
-        for start in range(0, len(points), step):
-            integrals = self._mol.intor("int1e_grids", hermi=1, grids=points[start : start + step])
-            potential[start : start + step] = np.tensordot(self.density_matrix, integrals.T)
+        points = np.asarray(points, dtype=np.float64)
+        potential = np.empty(len(points))
+        for part in batches(len(points), max(2**22 // self.basis.size**2, 1)):  # 32 MB of integrals
+            integrals = self._mol.intor("int1e_grids", hermi=1, grids=points[part])
+            potential[part] = np.tensordot(self.density_matrix, integrals.T)
         return potential * (self.electrons / self.electrons_found)
 
     @cached_property
@@ -182,11 +166,9 @@ class Orbitals(Spatial):
         return 0.5 * float(np.vdot(coulomb, self.density_matrix))
 
     def hartree_energy(self) -> float:
-        """U = (1/2) int rho v_H, in hartree."""
         return self._self_repulsion * (self.electrons / self.electrons_found) ** 2
 
     def state(self) -> dict[str, Any]:
-        """All that defines the density; see `Density.state`."""
         return dataclasses.asdict(self.basis) | {
             "density_matrix": self.density_matrix,
             "spin_matrix": self._spin_matrix,
@@ -194,19 +176,9 @@ class Orbitals(Spatial):
         }
 
     @classmethod
+    @restoring()
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """The inverse of `state`; see `Density.from_state`.
-
-        Raises:
-            InputError: If an entry is missing or out of range.
-        """
-        try:
-            basis = Basis(*(state[field.name] for field in dataclasses.fields(Basis)))
-            density = cls(basis, state["density_matrix"])
-            electrons = state["electrons"]
-        except KeyError as error:
-            raise InputError(f"The stored density lacks its {error}.") from error
-        density._spin_matrix = state.get("spin_matrix")
-        with warnings.catch_warnings(action="ignore", category=DensityWarning):
-            density.electrons = settled_count(density.electrons_found, electrons)
+        basis = Basis(*(state[field.name] for field in dataclasses.fields(Basis)))
+        density = cls(basis, state["density_matrix"], state.get("spin_matrix"))
+        density.electrons = settled_count(density.electrons_found, state["electrons"])
         return density

@@ -18,13 +18,6 @@ from sce_torch.formats.text import read_text
 from sce_torch.formats.xyz import Geometry, parse_geometry, read_xyz
 from sce_torch.formats.xyz_comment import Stated, hint
 
-# Between a molecule and its images, beyond the van der Waals radii. Solid helium, the loosest, has 0.8 A.
-CLEARANCE = 1.0 / BOHR
-# Bonds, over the sum of the covalent radii: N2 has 0.77 and F2 1.24. The other unit is a factor 1.89 away.
-BONDS = 0.7, 1.3
-SQUEEZED = 0.68
-BROKEN = 1.4
-H2_BONDS = 0.69 / BOHR, 0.78 / BOHR  # hydrogen is studied at every distance, so only H2's own tells a unit
 _UNBOUND = {2, 10, 18, 36, 54, 86, 4, 12, 20, 38, 56, 30, 48, 80}  # closed shells, far apart in clusters
 
 
@@ -111,7 +104,7 @@ def _spin(config: PyscfConfig, stated: list[Stated], electrons: int, recharged: 
     return Choice(counts[0], f"from {_told(stated[0])}", counts[0] != fewest or ambiguous)
 
 
-def charge_and_spin(config: PyscfConfig, geometry: Geometry, name: str) -> tuple[Choice, Choice]:
+def _charge_and_spin(config: PyscfConfig, geometry: Geometry, name: str) -> tuple[Choice, Choice]:
     """The charge and the number of unpaired electrons, each with its origin."""
     protons = sum(geometry.atomic_numbers)
     stated = list(geometry.stated)
@@ -151,7 +144,8 @@ def _out_of_cell(geometry: Geometry, name: str) -> Array:
     if (lattice := geometry.lattice) is None:
         return geometry.positions
     positions, remarks = joined(geometry.positions, lattice, name)
-    contact = _radii("VDW", geometry.atomic_numbers) + CLEARANCE
+    clearance = 1.0 / BOHR  # beyond the van der Waals radii; solid helium, the loosest, has 0.8 angstrom
+    contact = _radii("VDW", geometry.atomic_numbers) + clearance
     apart = positions[:, None] - positions
     cells = np.round(apart @ np.linalg.pinv(lattice)) @ lattice
     for shift in translations(lattice, 2):
@@ -177,11 +171,15 @@ def _likelier_unit(geometry: Geometry, positions: Array) -> str | None:
     np.fill_diagonal(distance, np.inf)
     ratios = (distance / _radii("COVALENT", numbers)).min(1)
     binds = np.array([z not in _UNBOUND for z in numbers])
-    hydrogen = set(numbers) == {1}
-    typical = float(np.median(distance.min(1) if hydrogen else ratios))
-    low, high = H2_BONDS if hydrogen else BONDS
-    too_long = ratios.min() > BROKEN and binds.any()
-    too_short = typical < low if hydrogen else np.median(ratios) < SQUEEZED
+    if set(numbers) == {1}:  # hydrogen is studied at every distance, so only H2's own bond tells a unit
+        low, high = 0.69 / BOHR, 0.78 / BOHR
+        typical = np.median(distance.min(1))
+        too_short = typical < low
+    else:  # over the sum of the covalent radii, N2 has 0.77 and F2 1.24; the other unit is a factor 1.89 away
+        low, high = 0.7, 1.3
+        typical = np.median(ratios)
+        too_short = typical < 0.68
+    too_long = ratios.min() > 1.4 and binds.any()
     if not (too_long or too_short):
         return None
     fitting = [unit for unit in LENGTHS if low < typical * LENGTHS[unit] / LENGTHS[geometry.unit] < high]
@@ -208,7 +206,7 @@ def read_molecule(config: PyscfConfig) -> Molecule:
             f"{name} is read in {geometry.unit}, but its bonds have their usual lengths in {unit}: "
             f"if that is its unit, state density.unit={unit}."
         )
-    charge, spin = charge_and_spin(config, geometry, name)
+    charge, spin = _charge_and_spin(config, geometry, name)
     origin = "from the config" if config.unit else "from the file" if geometry.stated_unit else "by default"
     origin = origin if config.xyz else "density.unit"
     overruled = geometry.stated_unit not in (None, geometry.unit)

@@ -11,25 +11,17 @@ from sce_torch import limits
 from sce_torch.config.densities import PyscfConfig
 from sce_torch.densities.base import Density, warn
 from sce_torch.densities.orbitals.basis_sets import basis_set
-from sce_torch.densities.orbitals.full_ci import full_ci
+from sce_torch.densities.orbitals.full_ci import FullCI
 from sce_torch.densities.orbitals.geometries import read_molecule
-from sce_torch.densities.orbitals.lowest import SAME_ENERGY, lower_solution
+from sce_torch.densities.orbitals.lowest import SolutionSearch
 from sce_torch.densities.orbitals.pyscf_objects import from_pyscf
 from sce_torch.errors import InputError, require
 from sce_torch.formats.xyz import ELEMENTS
 
-REPEATABLE_FUNCTIONS = 200  # a basis up to this size is calculated on one thread
-SEARCH_GRID_LEVEL = 3  # PySCF's default, pruned: enough to tell one solution from another
-GRID_LEVEL = 5  # of PySCF's DFT grids, unpruned: a coarser grid imprints its own symmetry
-LEVEL_SHIFT = 0.5  # hartree; enough to stop orbitals from swapping across a small gap
-SHORT_HISTORIES = 5, 3  # of DIIS, tried when LAPACK fails on the full one
 # Far tighter than PySCF's defaults: a density's error is first order in the orbitals' gradient, and a
 # symmetry is used only if the density has it to 1e-5.
 SCF_SETTINGS = {"conv_tol": 1e-12, "conv_tol_grad": 1e-8, "max_cycle": 60}
 NEWTON_SETTINGS = {"conv_tol_grad": 1e-7, "ah_lindep": 1e-20, "ah_conv_tol": 1e-18}
-SLIGHT_GAIN = 1e-3  # hartree; not worth a symmetry. ROHF of O2 gains 1.6e-4 by losing its axis
-POLISHING_STEPS = 12
-POLISHED = 1e-6  # the gradient that rounding may leave them with, along the flat directions of an atom
 CISD_SETTINGS = {"conv_tol": 1e-13, "lindep": 1e-20, "max_cycle": 400}
 CCSD_SETTINGS = {"conv_tol": 1e-10, "conv_tol_normt": 1e-7, "max_cycle": 200, "diis_space": 12}
 
@@ -96,14 +88,14 @@ def _kohn_sham(mol: Any, functional: str) -> Any:
             "density.method must be hf, uhf, mp2, ccsd, fci or a functional such as pbe (without a "
             f"dispersion correction), not {functional[:60]!r}."
         ) from error
-    field.grids.level = GRID_LEVEL
+    field.grids.level = 5  # and unpruned: a coarser grid imprints its own symmetry
     field.grids.prune = None
     return field
 
 
 def _iterate(calculation: Any, *start: Any) -> Any:
     """Near convergence LAPACK can fail on the tiny errors of DIIS; a shorter history takes another path."""
-    for space in calculation.diis_space, *SHORT_HISTORIES:
+    for space in calculation.diis_space, 5, 3:
         with contextlib.suppress(np.linalg.LinAlgError):
             return calculation.run(*start, diis_space=space)
     return calculation.run(*start, diis=False)
@@ -117,7 +109,7 @@ def _converge(field: Any, start: Any = None) -> Any:
     if field.converged or gradient < NEWTON_SETTINGS["conv_tol_grad"]:
         field.converged = True
         return field
-    field.level_shift = LEVEL_SHIFT
+    field.level_shift = 0.5  # hartree; enough to stop orbitals from swapping across a small gap
     _iterate(field, start)
     field.level_shift = 0.0
     second = field.newton().set(**NEWTON_SETTINGS)
@@ -128,10 +120,11 @@ def _converge(field: Any, start: Any = None) -> Any:
 def _polished(field: Any, orbitals: Any, occupations: Any) -> Any:
     """Second-order steps keep the occupations. DIIS fills from the bottom, and may leave a minimum."""
     second = field.set(chkfile=None, **SCF_SETTINGS).newton().set(**NEWTON_SETTINGS)
-    second.max_cycle = POLISHING_STEPS
+    second.max_cycle = 12
     second.kernel(orbitals, occupations)
     field = second.undo_soscf()
-    field.converged = bool(np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < POLISHED)
+    polished = 1e-6  # the gradient that rounding may leave along the flat directions of an atom
+    field.converged = bool(np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ)) < polished)
     return field
 
 
@@ -152,15 +145,17 @@ def lowest_mean_field(mol: Any, method: str) -> Any:
     probe = _unsolved(mol, method)
     probe._eri = first._eri
     if method not in _WAVEFUNCTION_METHODS:
-        probe.grids = type(probe.grids)(mol).set(level=SEARCH_GRID_LEVEL)
-    found = lower_solution(probe, first.mo_coeff, first.mo_occ)
+        probe.grids = type(probe.grids)(mol).set(level=3)  # PySCF's default tells solutions apart
+    search = SolutionSearch()
+    found = search.lower_solution(probe, first.mo_coeff, first.mo_occ)
     if found is None:
         return first
     lowest = _polished(_unsolved(mol, method).set(_eri=first._eri), found.orbitals, found.occupations)
     gain = first.e_tot - lowest.e_tot
-    if gain < SAME_ENERGY and (first.converged or gain < -SAME_ENERGY):
+    if gain < search.same_energy and (first.converged or gain < -search.same_energy):
         return first
-    if first.converged and method != "uhf" and gain < SLIGHT_GAIN:
+    slight_gain = 1e-3  # hartree; not worth a symmetry. ROHF of O2 gains 1.6e-4 by losing its axis
+    if first.converged and method != "uhf" and gain < slight_gain:
         warn(
             f"The {method} solution with the symmetry of the nuclei is used, although one that is less "
             f"symmetric lies {gain:.2g} hartree lower."
@@ -181,8 +176,9 @@ def pyscf_density(config: PyscfConfig) -> Density:
     method = config.method.strip().lower()
     from pyscf import lib
 
+    repeatable = 200  # a basis up to this size is calculated on one thread
     # PySCF's threads sum in no fixed order, and a run would not repeat exactly.
-    with lib.with_omp_threads(1 if mol.nao <= REPEATABLE_FUNCTIONS else None):
+    with lib.with_omp_threads(1 if mol.nao <= repeatable else None):
         return from_pyscf(*_calculate(mol, method), electrons=config.electrons, average=config.average)
 
 
@@ -206,5 +202,5 @@ def _calculate(mol: Any, method: str) -> tuple[Any, Any]:
         elif method == "ccsd":
             source = _iterate(cc.CCSD(source).set(**CCSD_SETTINGS))
         else:
-            matrix = full_ci(source)
+            matrix = FullCI().density_matrix(source)
     return source, matrix

@@ -11,17 +11,11 @@ from sce_torch.densities.orbitals.checks import orbital_density
 from sce_torch.errors import InputError, require
 from sce_torch.formats.basis import Basis, Wavefunction, orthonormality_error
 
-ORTHONORMAL = 1e-4  # orbitals read from a text file are so to 1e-6; those of another geometry are not
-ROUNDED_TRACE = 1e-4  # electrons; single precision, or six decimals, leave a trace nearer than this
-ORTHONORMAL_BASIS = 0.01  # if no overlap is larger, a matrix over atomic orbitals has the count as its trace
-
 
 def _shapes(amplitudes: Any) -> Any:
-    return (
-        [_shapes(part) for part in amplitudes]
-        if isinstance(amplitudes, list | tuple)
-        else np.shape(amplitudes)
-    )
+    if isinstance(amplitudes, list | tuple):
+        return [_shapes(part) for part in amplitudes]
+    return np.shape(amplitudes)
 
 
 def _refreshed(method: Any) -> Any:
@@ -44,24 +38,24 @@ def _check_geometry(method: Any) -> None:
     overlap = method.mol.intor_symmetric("int1e_ovlp")
     orbitals = method.mo_coeff
     size = len(overlap)
+    allowed = 1e-4  # orbitals read from a text file are so to 1e-6; those of another geometry are not
     for spin in [orbitals] if np.ndim(orbitals[0]) == 1 else orbitals:
         fullest = np.asarray(spin)[:, : max(method.mol.nelec)]
         parts = fullest.reshape(-1, size, fullest.shape[1]) if len(fullest) % size == 0 else None
-        if parts is None or orthonormality_error(parts, overlap) > ORTHONORMAL:
+        if parts is None or orthonormality_error(parts, overlap) > allowed:
             raise InputError(
                 f"The orbitals of the {type(method).__name__} calculation are not orthonormal for its "
                 "molecule: run it again if the geometry has changed, or pass mol and a density matrix."
             )
 
 
-def density_matrix_of(method: Any) -> Any:
+def _density_matrix_of(method: Any) -> Any:
     """Over atomic orbitals, in whichever shape PySCF gives it."""
     from pyscf import cc, ci, mcscf, mp, scf
 
     name = type(method).__name__
-    if isinstance(method, scf.dhf.DHF) or any(
-        c.__name__ == "SCF" and "x2c" in c.__module__ for c in type(method).__mro__
-    ):
+    two_component = any(c.__name__ == "SCF" and "x2c" in c.__module__ for c in type(method).__mro__)
+    if isinstance(method, scf.dhf.DHF) or two_component:
         raise InputError(f"{name} works with spinors: use a scalar-relativistic calculation (sfx2c1e).")
     kinds: tuple[tuple[Any, str, bool], ...] = (  # class, its result, whether make_rdm1 is over MOs
         (scf.hf.SCF, "mo_coeff", False),
@@ -128,12 +122,14 @@ def _check_over_aos(source: Any, mol: Any, matrix: Array, electrons: float | Non
     count = float(np.vdot(matrix, overlap))
     plain = abs(matrix.trace() - mol.nelectron)
     weighted = abs(count - mol.nelectron)
-    if plain > ROUNDED_TRACE or plain > 10 * weighted + 1e-9 or (electrons and is_whole(count, electrons)):
+    rounded_trace = 1e-4  # electrons; single precision, or six decimals, leave a trace nearer than this
+    if plain > rounded_trace or plain > 10 * weighted + 1e-9 or (electrons and is_whole(count, electrons)):
         return
     # Both may be right: for a diagonal matrix in any normalised basis, and in an orthonormal basis.
-    over_mos = True if weighted > ROUNDED_TRACE else _nearer_over_mos(source, matrix)
+    over_mos = True if weighted > rounded_trace else _nearer_over_mos(source, matrix)
     advice = "pass C @ matrix @ C.T with C = mo_coeff, or state electrons=N if it is over atomic orbitals."
-    if over_mos or (over_mos is None and np.abs(overlap - np.eye(len(matrix))).max() > ORTHONORMAL_BASIS):
+    overlapping = np.abs(overlap - np.eye(len(matrix))).max() > 0.01  # else both traces give the count
+    if over_mos or (over_mos is None and overlapping):
         raise InputError(
             f"The matrix seems to be over molecular orbitals, as its trace is the electron count: {advice}"
         )
@@ -176,7 +172,7 @@ def from_pyscf(
     if not given:
         if source is mol:
             raise InputError("A molecule alone has no density: pass a density matrix too, or a calculation.")
-        density_matrix = density_matrix_of(source)
+        density_matrix = _density_matrix_of(source)
     numbers = [gto.charge(mol.atom_pure_symbol(atom)) for atom in range(mol.natm)]
     basis = Basis.from_libcint(numbers, mol._atm, mol._bas, mol._env, mol.cart)
     matrix = _spin_summed(density_matrix, basis.size)
@@ -184,10 +180,11 @@ def from_pyscf(
         _check_over_aos(source, mol, matrix, electrons)
     charges = np.array(mol.atom_charges() if mol.has_ecp() else numbers, dtype=float)
     cause = "the matrix may be over molecular orbitals instead of atomic ones, of one spin, or a spin density"
-    wavefunction = Wavefunction(basis, matrix, "PySCF", charges, mol.nelectron)
-    density = orbital_density(wavefunction, electrons, cause)
+    spin_matrix = None
     if not given and hasattr(source, "get_veff") and hasattr(source, "get_occ"):  # a mean field
         spins = np.asarray(density_matrix).real
         if spins.shape[-1] == basis.size:
-            density._spin_matrix = np.array(spins[0] - spins[1] if spins.ndim == 3 else 0 * spins)
+            spin_matrix = np.array(spins[0] - spins[1] if spins.ndim == 3 else 0 * spins)
+    wavefunction = Wavefunction(basis, matrix, "PySCF", charges, mol.nelectron, spin_matrix=spin_matrix)
+    density = orbital_density(wavefunction, electrons, cause)
     return spherical_average(density) if average else density
