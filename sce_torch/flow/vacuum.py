@@ -1,7 +1,7 @@
 """Keeping electrons out of thin density, where the flow has few and so learns little.
 
 A well that v has there lowers the bound by its whole depth, while lowering v there costs only as much as
-there is density. So v gets a step at the edge of the vacuum, and a gentle slope in log rho within the tails.
+there is density. So v is lowered in the tails, and gets a step at the edge of the vacuum.
 """
 
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from sce_torch.adversary import build_adversary
-from sce_torch.adversary.base import SEARCH, exact_level, exact_slack
+from sce_torch.adversary.base import SEARCH, exact_slack
 from sce_torch.adversary.fractional import set_price
-from sce_torch.adversary.search import PinnedSearch, relax
+from sce_torch.adversary.search import relax
 from sce_torch.arrays import Array
 from sce_torch.bounds.audit import linear_term
 from sce_torch.geometry.sampled import SampledProblem
@@ -22,114 +22,137 @@ from sce_torch.ranks import Ranks
 
 @dataclass(frozen=True)
 class Seal:
-    """The step and the slope.
+    """How far v is lowered, and where. A spread is that of the plan's slack: about a quarter of the bracket.
 
     Attributes:
-        outside: The vacuum begins where all configurations together have this many electrons left.
-        wall: Before the flow, it begins where this share of the density is left: beyond any plan's points.
+        wall: Before the flow, the vacuum begins where this share of rho is left: beyond any plan's points.
+        outside: After it, where all configurations together have this many electrons left.
         probes: Configurations that send an electron into the vacuum, to find its deepest well.
-        safety: The step is this many times that depth, since an audit searches longer.
-        tails: The share of the density that the slope acts on. Wells were found out to 1 in 100.
-        slopes: Those that are tried, in units of a hole's energy for each factor of e in rho.
-        nodes: At which they are compared,
-        restarts: with so many restarts each.
+        safety: A step is this many times that depth, since an audit searches longer.
+        tails: In this share of rho, v is lowered as rho^(-1/2), as the noise of what was learnt grows.
+        cost: Spreads of the bound that this may cost. Methanol's wells needed less; more only loses.
+        thinner: Where rho is this much below the vacuum's, v returns to its tail.
+        margin: Spreads by which an electron there stays worse off, as the probes miss the least slack.
     """
 
-    outside: float = 8.0
     wall: float = 2e-6
+    outside: float = 8.0
     probes: int = 256
     safety: float = 2.0
-    tails: float = 0.02
-    slopes: tuple[float, ...] = (0.0, 4e-5, 2e-4, 8e-4)
-    nodes: int = 192
-    restarts: int = 3
-
-    def _depth(
-        self,
-        problem: SampledProblem,
-        potential: Splined,
-        x: Array,
-        vacuum: float,
-        ranks: Ranks,
-        rng: np.random.Generator,
-    ) -> float:
-        """How far below the slack of the configurations x an electron gets where rho is under `vacuum`."""
-        starts = x[rng.integers(len(x), size=self.probes)]
-        typical = exact_slack(problem, potential, starts)
-        for rows, _, _ in problem.count.groups(starts):
-            typical[rows] = np.median(typical[rows])
-        radii = np.where(problem.count.absent(starts), 0, np.linalg.norm(starts, axis=-1))
-        leaving = (radii * rng.random(radii.shape)).argmax(1)
-        starts[np.arange(len(starts)), leaving] = problem.far_nodes(len(starts), rng)
-        adversary = build_adversary("auto", problem, potential)
-        minima, slack = relax(problem, adversary, starts[ranks.share], SEARCH, pinned=False)
-        present = ~problem.count.absent(minima)
-        thin = np.zeros(present.shape)
-        thin[present] = problem.density(problem.outward(minima[present])) < vacuum
-        depths = (typical[ranks.share] - slack) / thin.sum(1).clip(1)
-        return ranks.max(depths[thin.any(1)].max(initial=0))
-
-    def _best(
-        self,
-        problem: SampledProblem,
-        choices: list[Splined],
-        x: Array,
-        ranks: Ranks,
-        rng: np.random.Generator,
-    ) -> Splined:
-        """The choice with the highest bound, by a short search whose finds all of them share."""
-        nodes = problem.nodes(self.nodes, rng)[0][ranks.share]
-        pool = x[: 8 * self.nodes]
-        finds = []
-        for potential in choices:
-            set_price(problem, potential, pool)
-            search = PinnedSearch(problem, build_adversary("auto", problem, potential), nodes, pool, rng)
-            for _ in range(self.restarts):
-                search.restart()
-            finds.append(search.best)
-        found = np.concatenate(finds)
-        levels = [
-            exact_level(problem, potential, found).reshape(len(finds), -1).min(0) for potential in choices
-        ]
-        ends = [linear_term(problem, choices[k], ranks, levels=(0,))[0] for k in (0, -1)]
-        bounds = np.interp(self.slopes, [self.slopes[0], self.slopes[-1]], ends)
-        bounds += [ranks.total(level.sum()) / self.nodes for level in levels]
-        return choices[np.nan_to_num(bounds, nan=-np.inf).argmax()]
-
-    def _stepped(
-        self,
-        problem: SampledProblem,
-        potential: Splined,
-        x: Array,
-        share: float,
-        ranks: Ranks,
-        rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        """The coefficients with a step where this share of rho is left, and rho at the grid's peaks."""
-        grid = potential.grid
-        vacuum = float(problem.density_quantiles(share)) + 1e-100
-        rho = grid.at_peaks(lambda points: problem.density(problem.outward(points[:, : problem.dim])))
-        # The step keeps a cell's distance, so that a sharp edge of rho lies inside it.
-        step = grid.tied(1 - 1 / (1 + (maximum_filter(rho, 3, mode="nearest") / vacuum) ** 2))
-        depth = self._depth(problem, potential, x, vacuum, ranks, rng)
-        return potential.coefficients() + self.safety * depth * step, rho
+    tails: float = 5e-3
+    cost: float = 0.2
+    thinner: float = 100.0
+    margin: float = 20.0
 
     def walled(
         self, problem: SampledProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
     ) -> Splined:
         """A potential from which the configurations x cannot evaporate, for the flow to start with."""
-        return potential.with_spline(
-            self._stepped(problem, potential, x, self.wall, ranks, np.random.default_rng(key))[0]
-        )
+        vacuum = _Vacuum(problem, potential, x, self.probes, ranks, np.random.default_rng(key))
+        return vacuum.stepped(potential, vacuum.edge(self.wall), self.safety)
 
     def sealed(
         self, problem: SampledProblem, potential: Splined, x: Array, ranks: Ranks, key: tuple[int, ...]
     ) -> Splined:
         """The flow's potential, ready for an audit. x holds the configurations of its plan."""
-        rng = np.random.default_rng(key)
-        share = min(self.outside / (len(x) * problem.count.mean), self.tails / 2)
-        stepped, rho = self._stepped(problem, potential, x, share, ranks, rng)
-        vacuum, thin = problem.density_quantiles([share, self.tails]) + 1e-100
-        slope = potential.grid.tied(np.log1p(rho / vacuum) - np.log1p(rho / thin)) * problem.hole_energy
-        choices = [potential.copy().with_spline(stepped + height * slope) for height in self.slopes]
-        return self._best(problem, choices, x, ranks, rng)
+        vacuum = _Vacuum(problem, potential, x, self.probes, ranks, np.random.default_rng(key))
+        edge = vacuum.edge(min(self.outside / (len(x) * problem.count.mean), self.tails / 2))
+        spread = float(np.ptp(np.quantile(vacuum.above_typical(potential, vacuum.some), [0.16, 0.84]))) / 2
+        potential = vacuum.lowered(potential, vacuum.edge(self.tails), edge, self.cost * spread)
+        potential = vacuum.stepped(potential, edge, self.safety)
+        potential = vacuum.levelled(potential, edge / self.thinner, self.margin * spread)
+        potential = vacuum.stepped(potential, edge, self.safety).copy()  # in case that opened a well
+        set_price(problem, potential, vacuum.some)
+        return potential
+
+
+class _Vacuum:
+    """Changes to a spline. It ends far out, so lowering v in the vacuum means raising it inside."""
+
+    def __init__(
+        self,
+        problem: SampledProblem,
+        potential: Splined,
+        x: Array,
+        probes: int,
+        ranks: Ranks,
+        rng: np.random.Generator,
+    ) -> None:
+        self.problem = problem
+        self.ranks = ranks
+        self.grid = potential.grid
+        self.rho = self.grid.at_peaks(lambda points: self._density(points[:, : problem.dim]))
+        self.some = x[rng.integers(len(x), size=probes)]
+        # In each probe one electron, more often an outer one, becomes electron 0 and moves far out.
+        radii = np.where(problem.count.absent(self.some), 0, np.linalg.norm(self.some, axis=-1))
+        leaving = (radii * rng.random(radii.shape)).argmax(1)
+        self.probes = self.some.copy()
+        self.probes[np.arange(probes), leaving] = self.some[:, 0]
+        self.probes[:, 0] = problem.far_nodes(probes, rng)
+
+    def _density(self, points: Array) -> Array:
+        return self.problem.density(self.problem.outward(points))
+
+    def edge(self, share: float) -> float:
+        """The value of rho below which this share of it lies."""
+        return float(self.problem.density_quantiles(share)) + 1e-100
+
+    def above_typical(self, potential: Splined, x: Array) -> Array:
+        """The slack of configurations, less that of the plan's with as many electrons."""
+        count = self.problem.count
+        slack = exact_slack(self.problem, potential, x)
+        typical = exact_slack(self.problem, potential, self.some)
+        for rows, _, _ in count.groups(self.some):
+            slack[count.short(x) == count.short(self.some[rows])[0]] -= np.median(typical[rows])
+        return slack
+
+    def _wells(self, potential: Splined, edge: float, pinned: bool) -> tuple[Array, Array]:
+        """Of the relaxed probes with electrons beyond the edge: electron 0's radius, and their depth."""
+        adversary = build_adversary("auto", self.problem, potential)
+        minima = relax(self.problem, adversary, self.probes[self.ranks.share], SEARCH, pinned)[0]
+        minima = np.concatenate(self.ranks.gather(minima))
+        present = ~self.problem.count.absent(minima)
+        thin = np.zeros(present.shape)
+        thin[present] = self._density(minima[present]) < edge
+        depths = -self.above_typical(potential, minima) / thin.sum(1).clip(1)
+        found = thin[:, 0] > 0 if pinned else thin.any(1)
+        return np.linalg.norm(minima[found, 0], axis=1), depths[found]
+
+    def _inside(self, edge: float) -> Array:
+        """A step from 0 to 1. It keeps a cell's distance, so that a sharp edge of rho lies inside it."""
+        return 1 - 1 / (1 + (maximum_filter(self.rho, 3, mode="nearest") / edge) ** 2)
+
+    def _raised(self, potential: Splined, change: Array) -> Splined:
+        return potential.with_spline(potential.coefficients() + self.grid.tied(change))
+
+    def stepped(self, potential: Splined, edge: float, safety: float) -> Splined:
+        """With no well beyond the edge."""
+        depth = self._wells(potential, edge, pinned=False)[1].max(initial=0)
+        return self._raised(potential, safety * depth * self._inside(edge))
+
+    def levelled(self, potential: Splined, edge: float, margin: float) -> Splined:
+        """With an electron beyond the edge worse off by just the `margin`. That gives v its true constant."""
+        radii, depths = self._wells(potential, edge, pinned=True)
+        end = float(potential.radii[1])
+        if not (radii > end).any():
+            return potential
+        far = depths[radii > end].max()
+        order = radii.argsort()
+        beyond = np.maximum.accumulate(depths[order][::-1])[::-1]  # the deepest well outside each radius
+        radius = self.grid.at_peaks(lambda points: np.linalg.norm(points, axis=1))
+        outside = (far - np.interp(radius, radii[order], beyond)).clip(max=0)
+        inside = self._inside(edge)
+        return self._raised(potential, inside * (far + margin) + (1 - inside) * outside)
+
+    def lowered(self, potential: Splined, start: float, edge: float, cost: float) -> Splined:
+        """Lower as rho^(-1/2), from where rho is `start` to the `edge`, at this `cost` to the bound."""
+        problem = self.problem
+
+        def fall(rho: Array | float) -> Array | float:
+            return (1 + (start / (rho + edge)) ** 2) ** 0.25 - 1
+
+        shape = np.asarray(fall(0.0) - fall(self.rho))
+        before = linear_term(problem, potential, self.ranks, levels=(0,))[0]
+        after = linear_term(problem, self._raised(potential, shape), self.ranks, levels=(0,))[0]
+        lost = problem.count.mean * fall(0.0) - (after - before)
+        return self._raised(potential, cost / max(lost, 1e-6) * shape)
