@@ -81,7 +81,7 @@ def moment_bound(problem: Problem) -> float:
     and Jensen's inequality applies if w is convex. For another w the bound is 0.
     """
     n = problem.electrons
-    (points, weights) = problem.quadrature(1)
+    points, weights = problem.quadrature(0)
     pairs = problem.count.pairs
     if not (pairs and traits(problem.interaction).convex):
         return 0.0

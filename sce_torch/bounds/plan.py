@@ -11,7 +11,8 @@ from sce_torch.arrays import Array
 from sce_torch.bounds.audit import linear_term
 from sce_torch.bounds.estimate import Estimate
 from sce_torch.geometry.base import Problem
-from sce_torch.potentials.base import Potential
+from sce_torch.interactions import repulsion
+from sce_torch.potentials.base import Potential, to_numpy
 from sce_torch.ranks import Ranks
 
 
@@ -59,3 +60,10 @@ def sampled_plan(
     """Of configurations that hold an unbiased sample of rho."""
     found = price(problem, potential, x, ranks)
     return Plan(x, np.full(len(x), 1 / len(x)), found.cost, found.error, limit)
+
+
+def plain_plan(problem: Problem, x: Array) -> Plan:
+    """The same by the mean of c itself, which needs no quadrature and has a far larger error."""
+    costs = problem.count.balanced(to_numpy(repulsion(problem.interaction, problem.tensor(x))), x)
+    error = costs.std() / math.sqrt(len(x)) + problem.symmetry.defect * costs.mean()
+    return Plan(x, np.full(len(x), 1 / len(x)), float(costs.mean()), float(error))

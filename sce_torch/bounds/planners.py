@@ -13,7 +13,7 @@ from sce_torch.arrays import Array, Mask
 from sce_torch.bounds.annealing import Annealing
 from sce_torch.bounds.audit import Audit
 from sce_torch.bounds.comotion import arrange, comotion_plan
-from sce_torch.bounds.plan import Plan, sampled_plan
+from sce_torch.bounds.plan import Plan, plain_plan, sampled_plan
 from sce_torch.bounds.weighted import weighted_plan
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.sampled import SampledProblem
@@ -168,6 +168,8 @@ class SampledPlanner(Planner):
 
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
         assert evidence.sampled is not None
+        if not evidence.audit.rounds:  # there was no time for a search, so there is none for the fine rule
+            return plain_plan(self.problem, evidence.sampled)
         return sampled_plan(self.problem, evidence.potential, evidence.sampled, self.ranks)
 
 

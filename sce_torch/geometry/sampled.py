@@ -26,6 +26,8 @@ class Sampling:
         replicates: Independent node sets of an audit. Fewer would leave their scatter, the error, uncertain.
         surplus: Weighted points for each node, so that uneven weights add little noise.
         controls: The most centres whose shares a sample gets right. More would make that slow.
+        fine_below: Points of the coarse rule. From there the fine one takes too long for a small budget,
+            and the coarse one gives the means that a sample must get right, to some 1e-6.
         stock: Points that starts are drawn from: dozens for each of 200 electrons.
         jitter: It keeps two draws of one point apart.
         edge: Far nodes begin this far beyond the density's edge,
@@ -35,6 +37,7 @@ class Sampling:
     replicates: int = 8
     surplus: int = 8
     controls: int = 64
+    fine_below: int = 300_000
     stock: int = 2**13
     jitter: float = 1e-3
     edge: float = 1.2
@@ -84,7 +87,9 @@ class SampledProblem(Problem):
 
     @cached_property
     def _control_means(self) -> Array:
-        points, weights = self.quadrature(1)
+        points, weights = self.quadrature(0)
+        if len(points) < self.sampling.fine_below:
+            points, weights = self.quadrature(1)
         return weights @ self._controls(self.symmetry.fold(points))
 
     def weighted_sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
