@@ -179,9 +179,9 @@ class SCEFunctional:
     def _tangent(self, rho: Array) -> tuple[float, Array]:
         """V, continued linearly from the density that was solved, and its gradient."""
         density, charges = self._build(rho.clip(0), self._electrons(rho))
-        last = (
-            solution_of(self.result) if self.result and self.result.electrons == density.electrons else None
-        )
+        last = None
+        if self.result and self.result.electrons == density.electrons:
+            last = solution_of(self.result)
         if last is None or isinstance(last.problem, ProfileProblem):  # co-motion is as good a start
             last = None
             problem = first_problem(density, self._settings, 1)[1]

@@ -17,7 +17,7 @@ NODES = (0.0, 0.5, 1.0)  # the values of alpha that are computed
 ERRORS = {"sce": "SCE", "gga": "GGA", "fitted": "fitted", "left_out": "left out"}  # keys, and their headings
 
 
-class Fit(NamedTuple):
+class AlphaFit(NamedTuple):
     """Errors are in hartree, one for each system."""
 
     alpha: float
@@ -43,12 +43,12 @@ def best_alpha(errors: Sequence[Polynomial]) -> float:
     return float(candidates[loss(candidates).argmin()])
 
 
-def fit(errors: list[Polynomial]) -> Fit:
+def fit(errors: list[Polynomial]) -> AlphaFit:
     """`errors` are E(alpha) less the reference, for two systems or more."""
     alpha = best_alpha(errors)
     left_out = [error(best_alpha(errors[:k] + errors[k + 1 :])) for k, error in enumerate(errors)]
     own = [best_alpha([error]) for error in errors]
-    return Fit(alpha, np.array([error(alpha) for error in errors]), np.array(left_out), np.array(own))
+    return AlphaFit(alpha, np.array([error(alpha) for error in errors]), np.array(left_out), np.array(own))
 
 
 def report(systems: list[System], energies: Energies) -> dict[str, Any]:
