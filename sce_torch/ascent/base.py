@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sce_torch.adversary import build_adversary, tabulator_for
-from sce_torch.adversary.base import Adversary
+from sce_torch.adversary.base import Adversary, Effort
 from sce_torch.adversary.fractional import set_best_price
 from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import distances_from_node, gram, softness
@@ -18,28 +18,43 @@ from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.potentials.base import CHUNK, Potential, average
 from sce_torch.ranks import Ranks
 
-# The bracket does not fix v's constant. A penalty of this weight on the slack's departure from its
-# mean at far nodes does, and it vanishes at the exact potential, whose slack is flat everywhere.
-FAR_WEIGHT = 0.2
-FAR_KNEE = 0.05  # departures beyond this count linearly, not squared
-# far nodes, beside the others
-FAR_SHARE = 1 / 16
-FEWEST_FAR = 64
-FAR_MASS = 0.05  # of the whitening norm lies on them
-BEND_REACH = 0.2  # of the way to the nearest electron: the length over which second derivatives count
-PROBE = 1e-3  # of that length: the step that measures them
-SHIFT_WEIGHT = 0.1  # of v's value in that norm: a shift costs little
-PRICE_STEP = 0.5  # the change of a vacancy's price that has norm 1
-PRICE_MARGIN = 0.1  # of the precision: what the bound may give for a price that is clear of the brink
-BEATEN = 0.1  # of the precision: by this a restart must beat the known minimum to be counted
-# Of the precision. The knots are set at a cycle's start, and the ascent digs holes wherever they are too few.
-TABLE_ERROR = 0.02
-
 
 class Step(NamedTuple):
     value: float  # the training value: an estimate, never a bound
     found_lower: float | None  # the share of restarts that beat the best known minimum; None in the flow
     done: float = 0.0  # the share of a pass of the flow
+
+
+@dataclass(frozen=True)
+class FarPenalty:
+    """Fixes v's constant, which the bracket does not, by the slack's departure from its mean at far nodes.
+
+    It vanishes at the exact potential, whose slack is flat everywhere.
+
+    Attributes:
+        weight: Of the squared departure. It is weak, so that it costs the bound little.
+        knee: Departures beyond this count linearly, lest one deep well outweigh the density.
+        share: The far nodes, over the others.
+        fewest: The far nodes of a small run.
+    """
+
+    weight: float = 0.2
+    knee: float = 0.05
+    share: float = 1 / 16
+    fewest: int = 64
+
+    def count(self, nodes: int) -> int:
+        return max(min(self.fewest, nodes // 2), int(self.share * nodes))
+
+    def stiffness(self, departure: Tensor) -> Tensor:
+        """The penalty's slope at each far node, over the departure there."""
+        return self.weight / (departure.abs() / self.knee).clamp_min(1)
+
+
+def mean_and_spread(values: Tensor, weights: Tensor, ranks: Ranks) -> tuple[float, float]:
+    """Over the nodes of all ranks."""
+    mean = ranks.total(float(weights @ values))
+    return mean, ranks.total(float(weights @ (values - mean) ** 2)) ** 0.5
 
 
 @dataclass
@@ -56,23 +71,34 @@ class Cycle:
     pool: Array  # (D, N, dim)
     precision: float  # an energy: gains far below it do not matter
     rough: bool = False  # the flow will refine the potential
+    far_penalty: FarPenalty = FarPenalty()
 
     def __post_init__(self) -> None:
         self.rng = self.ranks.generator(*self.key)
         self.shared_rng = np.random.default_rng([*self.key, 0])
-        self._tabulator = tabulator_for(
-            self.adversary_kind, self.problem, self.potential, TABLE_ERROR * self.precision, self.rough
-        )
+        error = 0.02 * self.precision  # the knots stay, and the ascent digs holes where they are too few
+        self._tabulator = tabulator_for(self.adversary_kind, self.problem, self.potential, error, self.rough)
         self.rule = tuple(self.problem.tensor(part[self.ranks.share]) for part in self.problem.quadrature(0))
         self.settle_price()  # a refit has moved v, and not the price
 
-    def settle_price(self) -> None:
-        """Where pairs are few, give the potential a price that is good on any nodes."""
+    def settle_price(self, margin: float = 0.1) -> None:
+        """Where pairs are few, give up this share of the precision for a price that is good on any nodes."""
         if isinstance(self.problem, ProfileProblem) and self.problem.pairing < 1:
-            set_best_price(self.problem, self.potential, PRICE_MARGIN * self.precision)
+            set_best_price(self.problem, self.potential, margin * self.precision)
 
     def adversary(self) -> Adversary:
         return build_adversary(self.adversary_kind, self.problem, self.potential, self._tabulator)
+
+    def relax(self, starts: list[Array], effort: Effort) -> tuple[Tensor, Tensor]:
+        """The minima (M, K, N, dim) and their values (M, K), from K starts (M, N, dim) for each node."""
+        stacked = self.problem.tensor(np.stack(starts, 1))
+        x, value = self.adversary().relax(stacked.flatten(0, 1), effort)
+        return x.view_as(stacked), value.view(-1, len(starts))
+
+    def found_lower(self, known: Tensor, explored: Tensor, margin: float = 0.1) -> float:
+        """The share of restarts (M, K) that beat the known minimum (M, 1) by a share of the precision."""
+        beaten = explored < known - margin * self.precision
+        return self.ranks.total(float(beaten.sum())) / self.ranks.total(beaten.numel())
 
     def integral(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """This rank's part of the integral of a function times rho."""
@@ -93,45 +119,59 @@ class Cycle:
         Where pairs are few, they replace `rule`: see `Problem.pairing`.
         """
         points, weights = self.problem.nodes(self.nodes, self.shared_rng)
-        far = self.problem.far_nodes(
-            max(min(FEWEST_FAR, self.nodes // 2), int(FAR_SHARE * self.nodes), self.ranks.count),
-            self.shared_rng,
-        )
+        far_count = max(self.far_penalty.count(self.nodes), self.ranks.count)
+        far = self.problem.far_nodes(far_count, self.shared_rng)
         share = self.ranks.share
         if self.problem.pairing < 1:
             self.rule = self.problem.tensor(points[share]), self.problem.tensor(weights[share])
         weights = np.concatenate([weights[share], np.zeros(len(far[share]))])
         return np.concatenate([points[share], far[share]]), self.problem.tensor(weights)
 
-    def whitening(self, x: Tensor, weights: Tensor, floor: float) -> Tensor:
-        """A basis (P, P') of v's `variables`, orthonormal in a Sobolev norm at the nodes of minima x.
 
-        Forces count by how far they move an electron. Second derivatives count too, as they open new
-        minima, and so do places of low density, where a bump in v would trap an electron. Directions
-        that need weights more than floor^(-1/2) times the usual are left out.
-        """
-        potential = self.potential
-        total = self.ranks.total
+@dataclass(frozen=True)
+class Whitening:
+    """A Sobolev norm for changes of v, in which forces count by how far they move an electron.
+
+    Attributes:
+        floor: Directions that need weights more than floor^(-1/2) times the usual are left out.
+        far_mass: The far nodes' share of the norm. A bump in v there would trap an electron.
+        bend_reach: Second derivatives open new minima. They count over this share of the nearest distance.
+        shift_weight: Of v's value: a shift costs little.
+        price_step: The change of a vacancy's price that has norm 1.
+    """
+
+    floor: float
+    far_mass: float = 0.05
+    bend_reach: float = 0.2
+    shift_weight: float = 0.1
+    price_step: float = 0.5
+
+    def basis(self, cycle: Cycle, x: Tensor, weights: Tensor) -> Tensor:
+        """An orthonormal basis (P, P') of v's `variables`, from the nodes of minima x (M, N, dim)."""
+        problem = cycle.problem
+        potential = cycle.potential
         far = weights == 0
         nodes = x[:, 0]
-        mass = torch.where(far, FAR_MASS / total(float(far.sum())), 0.5 * weights + 0.5 / self.nodes)
-        soft = softness(self.problem.interaction, x, self.ranks)
-        reach = BEND_REACH * (distances_from_node(x).amin(1, True) + self.problem.interaction.softening)
-        probe = PROBE * reach * self.problem.tensor(self.problem.varying_directions(len(x), self.rng))
+        far_mass = self.far_mass / cycle.ranks.total(float(far.sum()))
+        mass = torch.where(far, far_mass, 0.5 * weights + 0.5 / cycle.nodes)
+        soft = softness(problem.interaction, x, cycle.ranks)
+        reach = self.bend_reach * (distances_from_node(x).amin(1, True) + problem.interaction.softening)
+        step = 1e-3  # of the reach: the difference that gives the second derivatives
+        probe = step * reach * problem.tensor(problem.varying_directions(len(x), cycle.rng))
         norm = x.new_zeros(len(potential.head), len(potential.head))
         for rows in torch.arange(len(x), device=x.device).split(1024):
             force = potential.feature_gradients(nodes[rows])
-            bend = (potential.feature_gradients(nodes[rows] + probe[rows]) - force) / PROBE
-            root = (self.problem.electrons * mass * soft)[rows, None, None].sqrt()
-            value = SHIFT_WEIGHT * mass[rows, None].sqrt() * potential.features(nodes[rows])
+            bend = (potential.feature_gradients(nodes[rows] + probe[rows]) - force) / step
+            root = (problem.electrons * mass * soft)[rows, None, None].sqrt()
+            value = self.shift_weight * mass[rows, None].sqrt() * potential.features(nodes[rows])
             design = torch.cat([(root * force).flatten(0, 1), (root * bend).flatten(0, 1), value])
             norm += gram(design)
-        norm = self.ranks.sum(norm)
+        norm = cycle.ranks.sum(norm)
         unit = norm.diagonal().clamp_min(1e-3 * norm.diagonal().median()).clamp_min(1e-30).rsqrt()
         levels, modes = torch.linalg.eigh(unit[:, None] * norm * unit)
-        kept = levels > (1e-15 if potential.local else floor)
+        kept = levels > (1e-15 if potential.local else self.floor)
         basis = unit[:, None] * modes[:, kept] / levels[kept].sqrt()
-        return torch.block_diag(basis, torch.diag(torch.full_like(potential.prices, PRICE_STEP)))
+        return torch.block_diag(basis, torch.diag(torch.full_like(potential.prices, self.price_step)))
 
 
 class Ascent(Protocol):
@@ -141,8 +181,3 @@ class Ascent(Protocol):
 
     def pool_at_end(self) -> Array:
         """The configurations (D, N, dim) that matter at the end of the cycle."""
-
-
-def found_lower(cycle: Cycle, known: Tensor, explored: Tensor) -> float:
-    beaten = explored < known - BEATEN * cycle.precision
-    return cycle.ranks.total(float(beaten.sum())) / cycle.ranks.total(len(beaten))

@@ -5,7 +5,7 @@ The model is a soft minimum over each node's cuts; Newton's method maximises it 
 ratio test with the enlarged pool on both sides accepts the step or not. A rejected step keeps its cuts.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,53 +16,79 @@ from sce_torch.adversary.base import level as level_of
 from sce_torch.adversary.fractional import scanned_pairs
 from sce_torch.adversary.starts import Pool, explore
 from sce_torch.arrays import Array
-from sce_torch.ascent.base import FAR_KNEE, FAR_WEIGHT, Cycle, Step, found_lower
-from sce_torch.ascent.curvature import gram, response
+from sce_torch.ascent.base import Cycle, Step, Whitening, mean_and_spread
+from sce_torch.ascent.curvature import response
+from sce_torch.ascent.newton import Newton, SoftMinimum
 from sce_torch.config.schema import BundleConfig
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.interactions import repulsion
 from sce_torch.kernels.forms import ABSENT
 
-EXPLORERS = 2  # new starts for each node and step
-STEPS_EACH = 3  # of a relaxation, for each electron: an explorer cut shorter cannot beat a settled cut
-RESPONSE_NODES = 6000  # divided by N: how many nodes estimate the curvature
-RESPONSE_EVERY = 3  # steps; the curvature changes slowly
-FIRST_REACHES = 1, 4, 12  # how far each of a node's first three starts is borrowed from
-WHITENING_FLOOR = 1e-9  # see `Cycle.whitening`
-FIRST_DAMPING = 0.1
-LEAST_DAMPING = 1e-6
-# ratios of the gain to the predicted one
-ACCEPTED = 0.05
-GOOD = 0.5
-# the damping, after a good step and after a rejected one
-LOOSEN = 0.4
-TIGHTEN = 3.0
-HEAT = 0.3  # the temperature, over the first slack's spread and then over the predicted gain
-# ... but no less than these shares of the precision
-FIRST_HEAT = 0.1
-LEAST_HEAT = 0.02
-IDLE_STEPS = 2  # of negligible gain end a cycle
-# on the model; the second is relative to the step's cost
-NEWTON_STEPS = 10
-NEWTON_TOLERANCE = 0.02
-# of Newton's line search
-LENGTHS = 0.4 ** np.arange(12)
-ARMIJO = 0.1
-ACTIVE = 1e-4  # a cut with less weight adds nothing to the model's curvature
-DISTINCT = 1e-3  # temperatures by which a node's second new cut must differ from its first
-# a node hands on so many cuts, within so many temperatures of its best
-KEPT_CUTS = 3
-KEPT_HEAT = 3.0
+
+@dataclass(frozen=True)
+class RatioTest:
+    """Judges a step by its gain over the predicted one, and sets the next step's damping.
+
+    Attributes:
+        accepted: The least ratio of a step that is taken.
+        good: Above this ratio the model is trusted farther.
+        loosen: The damping's factor after a good step.
+        tighten: ... and after a rejected one.
+        first: The least damping of a cycle's first step. The geometry may ask for more.
+        least: Keeps the metric definite where the electrons give it no curvature.
+    """
+
+    accepted: float = 0.05
+    good: float = 0.5
+    loosen: float = 0.4
+    tighten: float = 3.0
+    first: float = 0.1
+    least: float = 1e-6
+
+    def damping(self, before: float, ratio: float) -> float:
+        factor = self.loosen if ratio > self.good else 1.0 if ratio > self.accepted else self.tighten
+        return max(self.least, factor * before)
 
 
-class Tail(NamedTuple):
-    """The penalty at the far nodes, as a quadratic in the step."""
+@dataclass(frozen=True)
+class BundleTuning:
+    """How the bundle finds its cuts, and how closely it models them.
 
-    gradient: Tensor
-    curvature: Tensor
+    Attributes:
+        first_reaches: How far each of a node's first starts is borrowed from: the nearest, and other kinds.
+        explorers: New starts for each node and step.
+        steps_each: Of a relaxation, for each electron: an explorer cut shorter cannot beat a settled cut.
+        distinct: Temperatures by which a node's second new cut must differ from its first, to add anything.
+        response_electrons: Those of the nodes that estimate the curvature, which need not be exact.
+        response_every: Steps between those estimates; the curvature changes slowly.
+        heat: The temperature over the first slack's spread, and later over the predicted gain.
+        first_heat: The least first temperature, over the precision.
+        least_heat: The least later one. A colder model would resolve gains that do not matter.
+        idle_steps: So many in a row with a negligible gain end a cycle.
+        kept_cuts: The most that a node hands on to the next cycle.
+        kept_heat: Temperatures above its best within which those lie; higher ones have little share.
+    """
+
+    first_reaches: tuple[int, ...] = (1, 4, 12)
+    explorers: int = 2
+    steps_each: int = 3
+    distinct: float = 1e-3
+    response_electrons: int = 6000
+    response_every: int = 3
+    heat: float = 0.3
+    first_heat: float = 0.1
+    least_heat: float = 0.02
+    idle_steps: int = 2
+    kept_cuts: int = 3
+    kept_heat: float = 3.0
 
 
 class Bundle:
+    tuning = BundleTuning()
+    ratio_test = RatioTest()
+    whitening = Whitening(floor=1e-9)
+    newton = Newton(steps=10, tolerance=0.02)  # the model itself is only rough
+
     def __init__(self, config: BundleConfig, cycle: Cycle) -> None:
         self.config = config
         self.cycle = cycle
@@ -75,34 +101,25 @@ class Bundle:
         nodes, self.weights = cycle.draw_nodes()
         self.rows = torch.arange(len(nodes), device=self.weights.device)
         pool = Pool(self.problem, cycle.pool)
-        starts = [pool.borrow(nodes, cycle.rng, reach) for reach in FIRST_REACHES]
-        if (
-            isinstance(self.problem, ProfileProblem) and self.problem.pairing < 1
-        ):  # a cut of each count at every node
+        starts = [pool.borrow(nodes, cycle.rng, reach) for reach in self.tuning.first_reaches]
+        if isinstance(self.problem, ProfileProblem) and self.problem.pairing < 1:
+            # A cut of each count at every node.
             starts[1] = scanned_pairs(self.problem, self.potential, nodes)[0]
             starts[2][:, 1] = ABSENT
-        self.x, _ = self._relax(starts)  # (M, K, N, dim)
-        self.basis = cycle.whitening(self.x[:, 0], self.weights, WHITENING_FLOOR)
+        self.effort = TRAIN._replace(steps=max(TRAIN.steps, self.tuning.steps_each * self.problem.electrons))
+        self.x, _ = cycle.relax(starts, self.effort)  # (M, K, N, dim)
+        self.basis = self.whitening.basis(cycle, self.x[:, 0], self.weights)
         self._linearise()
-        least = self.level.amin(1)
-        mean = self.ranks.total(float(self.weights @ least))
-        spread = self.ranks.total(float(self.weights @ (least - mean) ** 2)) ** 0.5
-        self.temperature = max(HEAT * spread, FIRST_HEAT * cycle.precision / self.problem.pairing)
-        self.damping = max(
-            self.problem.tuning.first_damping * min(self.problem.electrons / 10, 1) ** 2, FIRST_DAMPING
-        )
-
-    def _relax(self, starts: list[Array]) -> tuple[Tensor, Tensor]:
-        effort = TRAIN._replace(steps=max(TRAIN.steps, STEPS_EACH * self.problem.electrons))
-        x, value = self.cycle.adversary().relax(
-            self.problem.tensor(np.stack(starts, 1)).flatten(0, 1), effort
-        )
-        return x.unflatten(0, (-1, len(starts))), value.view(-1, len(starts))
+        _, spread = mean_and_spread(self.level.amin(1), self.weights, self.ranks)
+        coldest = self.tuning.first_heat * cycle.precision / self.problem.pairing
+        self.temperature = max(self.tuning.heat * spread, coldest)
+        damping = self.problem.tuning.first_damping * min(self.problem.electrons / 10, 1) ** 2
+        self.damping = max(damping, self.ratio_test.first)
 
     def _cuts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The level of configurations, and by how much a step lowers it."""
         count = self.problem.count
-        (v, features) = self.potential.sums(x)
+        v, features = self.potential.sums(x)
         if count.vacancy:
             features = torch.cat([count.weight(x)[..., None] * features, -count.lever(x)[..., None]], -1)
         slack = repulsion(self.problem.interaction, x) - v
@@ -114,27 +131,22 @@ class Bundle:
         self.linear, moments = self.cycle.moments()
         self.moments = moments @ self.basis
 
-    def _soft(self, level: Tensor) -> float:
-        soft = -self.temperature * torch.logsumexp(level / -self.temperature, 1)
-        return self.ranks.total(float(self.weights @ soft))
+    def _model(self, level: Tensor) -> SoftMinimum:
+        return SoftMinimum(level, self.slope, self.weights, self.temperature, self.ranks)
 
-    def _tail(self) -> Tail:
+    def _far_penalty(self) -> tuple[Tensor, Tensor]:
+        """The gradient and the curvature that it adds to the model."""
         least, best = self.level.min(1)
         far = self.weights == 0
         excess = least[far] - self.ranks.total(float(self.weights @ least))
         weight = (
-            FAR_WEIGHT
-            * self.problem.pairing
-            / self.ranks.total(len(excess))
-            / (excess.abs() / FAR_KNEE).clamp_min(1)
+            self.cycle.far_penalty.stiffness(excess) * self.problem.pairing / self.ranks.total(len(excess))
         )
         rows = self.slope[self.rows[far], best[far]] - self.moments
-        return Tail(
-            self.ranks.sum((weight * excess) @ rows), self.ranks.sum(rows.T @ (weight[:, None] * rows))
-        )
+        return self.ranks.sum((weight * excess) @ rows), self.ranks.sum(rows.T @ (weight[:, None] * rows))
 
     def _response(self) -> Tensor:
-        count = max(1, RESPONSE_NODES // self.problem.electrons // self.ranks.count)
+        count = max(1, self.tuning.response_electrons // self.problem.electrons // self.ranks.count)
         rows = self.rows[self.weights > 0]
         rows = rows[self.steps % 2 :: -(-len(rows) // count)] if len(rows) > count else rows
         weights = self.weights[rows] * (self.weights.sum() / self.weights[rows].sum())
@@ -146,35 +158,6 @@ class Bundle:
                 total += response(self.problem.interaction, self.potential, x, weights[own], basis)
         return self.ranks.sum(total)
 
-    def _propose(self, pull: Tensor, metric: Tensor) -> Tensor:
-        """Maximise pull . step + soft minimum of the cuts - step' metric step / 2."""
-        step = torch.zeros_like(pull)
-        level = self.level
-        value = self._soft(self.level)
-        for _ in range(NEWTON_STEPS):
-            share = torch.softmax(level / -self.temperature, 1)
-            mean = (share[:, None] @ self.slope)[:, 0]
-            node, cut = ((share > ACTIVE) & (share.amax(1, True) < 1 - ACTIVE)).nonzero().T
-            spread = self.slope[node, cut] - mean[node]
-            spread *= (self.weights[node] * share[node, cut] / self.temperature).sqrt()[:, None]
-            sums = self.ranks.sum(torch.cat([gram(spread), (self.weights @ mean)[None]]))
-            ascent = pull - sums[-1] - metric @ step
-            move = torch.linalg.solve(sums[:-1] + metric, ascent)
-            expected = float(ascent @ move)
-            change = self.slope @ move
-            start = value
-            for length in LENGTHS:
-                trial = step + length * move
-                gain = self._soft(level - length * change) + float(trial @ (pull - 0.5 * metric @ trial))
-                if gain >= value + ARMIJO * length * expected:
-                    step = trial
-                    level = level - length * change
-                    value = gain
-                    break
-            if value == start or expected < NEWTON_TOLERANCE * float(step @ metric @ step):
-                break
-        return step
-
     def _new_cuts(self, level: Tensor) -> tuple[Tensor, float]:
         """Relax each node's best cut, another of its cuts and some explorers; keep two of the results."""
         order = level.argsort(1)
@@ -182,30 +165,30 @@ class Bundle:
         other = torch.as_tensor(rng.integers(1, level.shape[1], len(level)), device=level.device)
         best, known = (self.x[self.rows, k].cpu().numpy() for k in (order[:, 0], order[self.rows, other]))
         pool = Pool(self.problem, best)
-        x, value = self._relax(
-            [best, known, *(explore(self.problem, best, pool, rng) for _ in range(EXPLORERS))]
-        )
-        found = found_lower(
-            self.cycle, value[:, :2].amin(1, True).expand(-1, EXPLORERS).flatten(), value[:, 2:].flatten()
-        )
+        explorers = [explore(self.problem, best, pool, rng) for _ in range(self.tuning.explorers)]
+        x, value = self.cycle.relax([best, known, *explorers], self.effort)
+        found = self.cycle.found_lower(value[:, :2].amin(1, True), value[:, 2:])
         least, first = value.min(1)
-        second = torch.where(value > least[:, None] + DISTINCT * self.temperature, value, torch.inf).argmin(1)
+        distinct = value > least[:, None] + self.tuning.distinct * self.temperature
+        second = torch.where(distinct, value, torch.inf).argmin(1)
         return x[self.rows[:, None], torch.stack([first, second], 1)], found
 
     def step(self) -> Step:
-        if self.steps % RESPONSE_EVERY == 0:
+        if self.steps % self.tuning.response_every == 0:
             self.curvature = self._response()
-        tail = self._tail()
+        far_pull, far_curvature = self._far_penalty()
         head = self.potential.variables()
-        before = self._soft(self.level)
+        model = self._model(self.level)
+        before = model.value()
         pairing = self.problem.pairing  # gains and curvatures scale with it, but a node's levels do not
         damping = pairing * self.damping * torch.eye(len(self.moments), device=head.device)
-        metric = self.curvature + tail.curvature + damping
-        step = self._propose(self.moments + tail.gradient, metric)
-        tail_gain = float(step @ (tail.gradient - 0.5 * tail.curvature @ step))
+        step = self.newton.maximise(
+            [model], self.moments + far_pull, self.curvature + far_curvature + damping
+        )
+        far_gain = float(step @ (far_pull - 0.5 * far_curvature @ step))
         moved = self.level - self.slope @ step
         linear = self.linear + float(self.moments @ step)
-        predicted = self._soft(moved) - before + linear - self.linear + tail_gain
+        predicted = self._model(moved).value() - before + linear - self.linear + far_gain
 
         trial = head + self.basis @ step
         self.potential.set_variables(trial)
@@ -222,42 +205,42 @@ class Bundle:
         self.potential.set_variables(head)
         if not self.potential.linear:
             self._linearise()
-        now = self._soft(self.level)
-        ratio = (self._soft(moved) - now + linear - self.linear + tail_gain) / max(predicted, 1e-300)
+        now = self._model(self.level).value()
+        ratio = (self._model(moved).value() - now + linear - self.linear + far_gain) / max(predicted, 1e-300)
 
         rank = torch.minimum(self.level - self.level.amin(1, True), moved - moved.amin(1, True))
-        if ratio > ACCEPTED:
+        if ratio > self.ratio_test.accepted:
             self.potential.set_variables(trial)
             self.level = moved
             self.linear = linear
         keep = self.rows[:, None], rank.topk(min(self.config.cuts, rank.shape[1]), largest=False).indices
-        self.x, self.level, self.slope = self.x[keep], self.level[keep], self.slope[keep]
+        self.x = self.x[keep]
+        self.level = self.level[keep]
+        self.slope = self.slope[keep]
         if not self.potential.linear:
             self._linearise()
 
-        self.damping = max(
-            LEAST_DAMPING, self.damping * (LOOSEN if ratio > GOOD else 1.0 if ratio > ACCEPTED else TIGHTEN)
-        )
-        # A deeper minimum than any known shows as a drop at the old head: soften the model to match.
-        gain = max(HEAT * predicted, LEAST_HEAT * self.cycle.precision) / pairing
-        wanted = max(gain, before - now - self.temperature)
+        self.damping = self.ratio_test.damping(self.damping, ratio)
+        self._conclude(predicted, before - now)
+        return Step(self.linear + self.ranks.total(float(self.weights @ self.level.amin(1))), found)
+
+    def _conclude(self, predicted: float, drop: float) -> None:
+        """Set the next temperature, or end the cycle. New cuts lowered the old head's value by `drop`."""
+        pairing = self.problem.pairing
+        precision = self.cycle.precision
+        wanted = max(self.tuning.heat * predicted, self.tuning.least_heat * precision) / pairing
+        wanted = max(wanted, drop - self.temperature)  # soften the model to match a much deeper minimum
         self.temperature = float(np.clip(wanted, 0.5 * self.temperature, 2 * self.temperature))
         self.steps += 1
-        self.idle = (
-            self.idle + 1
-            if max(predicted, pairing * (before - now))
-            < self.problem.tuning.negligible * self.cycle.precision
-            else 0
-        )
-        self.done = self.idle >= IDLE_STEPS or self.steps >= self.config.steps * (
-            1 if self.cycle.index else 2
-        )
+        idle = max(predicted, pairing * drop) < self.problem.tuning.negligible * precision
+        self.idle = self.idle + 1 if idle else 0
+        most = self.config.steps * (1 if self.cycle.index else 2)
+        self.done = self.idle >= self.tuning.idle_steps or self.steps >= most
         if self.done:
             self.cycle.settle_price()
-        return Step(self.linear + self.ranks.total(float(self.weights @ self.level.amin(1))), found)
 
     def pool_at_end(self) -> Array:
         level, order = self.level.sort(1)
-        active = level - level[:, :1] < KEPT_HEAT * self.temperature
-        active[:, KEPT_CUTS:] = False
+        active = level - level[:, :1] < self.tuning.kept_heat * self.temperature
+        active[:, self.tuning.kept_cuts :] = False
         return self.x[self.rows[:, None], order][active].cpu().numpy()

@@ -9,59 +9,55 @@ from sce_torch.kernels.forms import GONE
 from sce_torch.potentials.base import CHUNK, Potential
 from sce_torch.ranks import Ranks
 
-GRAM_BLOCK = 48  # columns, at the least, for an efficient product
-EDGE = 3.0  # mean radii
-SOFTEST = 10.0  # times the median
-LEAST_STIFFNESS = 0.03  # added to the scaled Hessian: soft modes are not trusted far
-STEP = 1e-5  # of the central differences of the gradient of v
-
 
 def gram(rows: Tensor) -> Tensor:
     """rows.T @ rows. Torch does not use its symmetry, so only the blocks of one triangle are multiplied."""
     size = rows.shape[1]
     product = rows.new_zeros(size, size)
-    step = max(GRAM_BLOCK, -(-size // 6))
+    step = max(48, -(-size // 6))  # narrower blocks multiply slowly
     for start in range(0, size, step):
         product[start : start + step, start:] = rows[:, start : start + step].T @ rows[:, start:]
     return product.triu() + product.triu(1).T
 
 
+def _distances(offsets: Tensor, edge: float = 3.0) -> Tensor:
+    """An absent electron counts as one at the density's `edge`, so that a lone node has a scale."""
+    distance = offsets.norm(dim=-1)
+    return torch.where(distance > GONE, edge, distance)
+
+
 def stiffness(interaction: Interaction, x: Tensor) -> Tensor:
     """For each electron, 2 sum_j d_ij^-3 or its like: (M, N, dim) -> (M, N)."""
-    others = 1 - torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    return (others * pair_stiffness(interaction, (x[:, :, None] - x[:, None]).norm(dim=-1) + 1 - others)).sum(
-        2
-    )
+    own = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    return ((1 - own) * pair_stiffness(interaction, _distances(x[:, :, None] - x[:, None]) + own)).sum(2)
 
 
 def distances_from_node(x: Tensor) -> Tensor:
-    """(M, N - 1). An absent electron counts as one at the density's edge, so that a lone node has a scale."""
-    distance = (x[:, 1:] - x[:, :1]).norm(dim=-1)
-    return torch.where(distance > GONE, EDGE, distance)
+    """(M, N, dim) -> (M, N - 1)."""
+    return _distances(x[:, 1:] - x[:, :1])
 
 
-def softness(interaction: Interaction, x: Tensor, ranks: Ranks) -> Tensor:
-    """1 / stiffness of electron 0, (M,), capped so that far nodes do not outweigh all others."""
+def softness(interaction: Interaction, x: Tensor, ranks: Ranks, cap: float = 10.0) -> Tensor:
+    """1 / stiffness of electron 0, (M,). At most `cap` medians, lest far nodes outweigh all others."""
     soft = pair_stiffness(interaction, distances_from_node(x)).sum(1).reciprocal()
-    return soft.clamp_max(SOFTEST * ranks.total(float(soft.median())) / ranks.count)
+    return soft.clamp_max(cap * ranks.total(float(soft.median())) / ranks.count)
 
 
-def hessian(interaction: Interaction, potential: Potential, x: Tensor) -> Tensor:
-    """Of c(x) - sum_i v(r_i): (M, N, dim) -> (M, N dim, N dim)."""
+def hessian(interaction: Interaction, potential: Potential, x: Tensor, step: float = 1e-5) -> Tensor:
+    """Of c(x) - sum_i v(r_i): (M, N, dim) -> (M, N dim, N dim). v's part is a difference over `step`."""
     count, n, dim = x.shape
     eye, own = (torch.eye(k, dtype=x.dtype, device=x.device) for k in (dim, n))
     offset = x[:, :, None] - x[:, None]
     distance = (offset.norm(dim=-1) + own).clamp_min(1e-9)
     across = interaction.derivative(distance) / distance
-    along = (interaction.derivative(1.0001 * distance) - interaction.derivative(0.9999 * distance)) / (
-        2e-4 * distance
-    )
+    farther = interaction.derivative(1.0001 * distance)
+    along = (farther - interaction.derivative(0.9999 * distance)) / (2e-4 * distance)
     outer = offset[..., :, None] * offset[..., None, :]
     blocks = ((along - across) / distance**2)[..., None, None] * outer
     blocks += (across * (1 - own))[..., None, None] * eye
     points = x.flatten(0, 1)
-    bend = [potential.gradient(points + h)[1] - potential.gradient(points - h)[1] for h in STEP * eye]
-    diagonal = blocks.sum(2) - (torch.stack(bend, 1) / (2 * STEP)).view(count, n, dim, dim)
+    bend = [potential.gradient(points + h)[1] - potential.gradient(points - h)[1] for h in step * eye]
+    diagonal = blocks.sum(2) - (torch.stack(bend, 1) / (2 * step)).view(count, n, dim, dim)
     blocks = own[..., None, None] * diagonal[:, :, None] - blocks
     return blocks.transpose(2, 3).reshape(count, n * dim, n * dim)
 
@@ -74,10 +70,11 @@ def response(
     total = x.new_zeros(basis.shape[1], basis.shape[1])
     size = max(1, CHUNK // n)
     eye = torch.eye((n - 1) * dim, dtype=x.dtype, device=x.device)
+    least_stiffness = 0.03  # added to the scaled Hessian: soft modes are not trusted far
     for y, w in zip(x.split(size), weights.split(size)):
         unit = stiffness(interaction, y)[:, 1:].rsqrt().repeat_interleave(dim, 1)[..., None]
         scaled = hessian(interaction, potential, y)[:, dim:, dim:] * unit * unit.mT
-        factor, failed = torch.linalg.cholesky_ex(scaled + LEAST_STIFFNESS * eye)
+        factor, failed = torch.linalg.cholesky_ex(scaled + least_stiffness * eye)
         factor = torch.where(failed[:, None, None] > 0, eye, factor)
         forces = potential.feature_gradients(y[:, 1:].flatten(0, 1)).flatten(0, 1) @ basis
         forces = forces.view(len(y), len(eye), -1) * (unit * w.sqrt()[:, None, None])

@@ -14,7 +14,7 @@ from sce_torch.bounds.annealing import Annealing
 from sce_torch.bounds.audit import Audit
 from sce_torch.bounds.comotion import arrange, comotion_plan
 from sce_torch.bounds.plan import Plan, plain_plan, sampled_plan
-from sce_torch.bounds.weighted import weighted_plan
+from sce_torch.bounds.weighted import Weighting
 from sce_torch.geometry.base import Problem
 from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels.forms import ABSENT
@@ -117,7 +117,7 @@ class WeightedPlanner(Planner):
                 [x, recounted(problem, found.x[:: 1 + len(found.x) // 64], np.random.default_rng(key), 1)]
             )
         values = exact_slack(problem, evidence.potential, x)
-        plan = weighted_plan(problem, x, values, evidence.precision, evidence.size)
+        plan = Weighting().plan(problem, x, values, evidence.precision, evidence.size)
         if problem.dim == 1 or problem.electrons == 2:  # where w is concave, co-motion may still be the best
             plan = min(plan, comotion_plan(problem, np.random.default_rng(key)), key=lambda p: p.cost)
         cost, error, owner = min(self.ranks.gather((plan.cost, plan.error, self.ranks.index)))

@@ -1,6 +1,7 @@
 """The self-consistent loop, and what it needs of a model."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -9,11 +10,6 @@ from sce_torch.config.schema import Config
 from sce_torch.geometry.base import Problem
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.state import Solution, State
-
-ITERATION_SHARE = 0.6  # of the remaining time, for one iteration: the rest must do for the final audit
-AUDIT_ITERATIONS = 3  # the final audit takes about as long as this many iterations
-AUDIT_SECONDS = 1.0  # ... and this much besides, however quick they are
-LEAST_SECONDS = 0.1  # that a solve is given: it must report bounds even when the time is spent
 
 
 class Iteration(NamedTuple):
@@ -61,17 +57,26 @@ class Model(Protocol):
         """Audit the last density."""
 
 
-def allowance(clock: Clock, share: float = 1.0) -> float | None:
-    """A share of the remaining time, as a `max_seconds`."""
-    return None if math.isinf(clock.deadline) else max(share * clock.remaining(), LEAST_SECONDS)
+def allowance(clock: Clock, share: float = 1.0, least: float = 0.1) -> float | None:
+    """A share of the remaining time, as a `max_seconds`. A solve must report bounds even if none remains."""
+    return None if math.isinf(clock.deadline) else max(share * clock.remaining(), least)
 
 
 def iterations(iterate: Callable[[float | None], Iteration], most: int, clock: Clock) -> Iterator[Iteration]:
     """Iterate until converged, `most` times, or until the final audit needs the time that remains."""
     for _ in range(most):
         began = clock.elapsed()
-        step = iterate(allowance(clock, ITERATION_SHARE))
+        step = iterate(allowance(clock, share=0.6))  # the rest must do for the final audit
         took = clock.elapsed() - began
         yield step
-        if step.converged or clock.remaining() < AUDIT_ITERATIONS * took + AUDIT_SECONDS:
+        audit_seconds = 3 * took + 1  # about three iterations, and a second however quick they are
+        if step.converged or clock.remaining() < audit_seconds:
             return
+
+
+def converge(iterate: Callable[[], Iteration], system: str) -> None:
+    """Iterate outside a run, with no time limit, and warn if that does not converge."""
+    *_, last = iterations(lambda _: iterate(), ScfConfig().max_iterations, Clock(None))
+    if not last.converged:
+        message = f"The {system}'s density did not converge: its residual is {last.residual:.1e}."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -1,110 +1,89 @@
-"""Configurations of least slack c - sum v in a radial potential, by the compiled adversary."""
+"""The dot's v while the loop runs, and its configurations of least slack. Hartree and bohr."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from sce_torch.adversary.base import Effort
-from sce_torch.adversary.compiled import relax_pinned
-from sce_torch.arrays import Array, Indices, Mask
-from sce_torch.interactions import Interaction, repulsion
-from sce_torch.interactions.numerics import framed, pair_energy, traits
-from sce_torch.scf.dot.splines import Splines
-
-EFFORT = Effort(150, 1e-9, exact=True)
-NEIGHBOURS = 64  # electrons of the pool, nearest in radius, among which a node looks for its start
-# Starts at each node: the best of so many of those neighbours, shaken by this share of the box's radius.
-STARTS = ((NEIGHBOURS, 0.0), (8, 0.003), (2, 0.01), (4, 0.05), (4, 0.15), (1, 0.3))
-DISTINCT = 1e-8  # of the repulsion: minima at one node that differ by less count as one
+from sce_torch.adversary import build_adversary
+from sce_torch.adversary.base import slack
+from sce_torch.adversary.search import PinnedSearch
+from sce_torch.arrays import Array
+from sce_torch.ascent.newton import SoftMinimum
+from sce_torch.geometry.sphere import DiscProblem
+from sce_torch.kernels.forms import cubic_pieces
+from sce_torch.potentials.base import electron_sum
+from sce_torch.potentials.grid import Grid
 
 
-class Pool(NamedTuple):
-    """Configurations of one count, inside the box."""
+class BoxSpline(Grid):
+    """B-splines in r that sum to 1 in the orbitals' box. Outside it v falls, so that no electron leaves."""
 
-    x: Array  # (K, n, 2) in bohr
-    cost: Array  # (K,) in hartree
+    @classmethod
+    def on(cls, knots: Array, head: Array) -> Self:
+        """The knots ascend from 0 to the box's radius. There is one more coefficient than knots."""
+        pieces = cubic_pieces(np.pad(knots, 3, mode="edge")) * np.vander(np.diff(knots), 4, True)[..., None]
+        index = (np.arange(len(pieces))[:, None] + np.arange(-1, 3)).clip(0)  # two are one, so v'(0) = 0
+        state = {"knots": knots, "pieces": pieces, "index": index, "head": head, "fixed": np.empty(0)}
+        return cls(**{name: torch.tensor(value) for name, value in state.items()})
 
-    @property
-    def radii(self) -> Array:
-        return np.linalg.norm(self.x, axis=-1)
+    def _coordinate(self, x: Tensor) -> Tensor:
+        return super()._coordinate(x).clamp_max(self.knots[-1])
 
-    def rows(self, index: Indices | Mask) -> "Pool":
-        return Pool(self.x[index], self.cost[index])
-
-    def joined(self, other: "Pool") -> "Pool":
-        return Pool(np.concatenate([self.x, other.x]), np.append(self.cost, other.cost))
+    def _base(self, x: Tensor, inside: Tensor) -> Tensor:
+        depth = 10 * (self.head.max() - self.head.min())  # far more than the repulsion can push against
+        return -depth * (1 - self.knots[-1] / (x.norm(dim=-1) + 1e-100)).relu()
 
 
-@dataclass(frozen=True)
-class Search:
-    """`length` is a usual distance between electrons: the adversary works in that unit."""
+class Sector:
+    """The configurations x (K, n, 2) of one whole count, which has the share `mass` of the ensemble.
 
-    interaction: Interaction
-    splines: Splines
-    length: float
+    `problem` gives the adversary its frame and its random starts, for which a rough density will do.
+    """
 
-    def cost(self, x: Array) -> Array:
-        return repulsion(self.interaction, torch.from_numpy(x)).numpy()
+    def __init__(self, problem: DiscProblem, mass: float, x: Array) -> None:
+        self.problem = problem
+        self.mass = mass
+        self.x = x
 
-    def _inside(self, x: Array) -> Array:
-        radius = self.splines.knots[-1]
-        return x * (radius / np.linalg.norm(x, axis=-1, keepdims=True).clip(radius))
+    def slack(self, v: BoxSpline, x: Array) -> Array:
+        return slack(self.problem.bare_interaction, v, torch.from_numpy(x)).numpy()
 
-    def pool(self, x: Array) -> Pool:
-        x = self._inside(x[np.isfinite(x).all((1, 2))])
-        pool = Pool(x, self.cost(x))
-        return pool.rows(np.isfinite(pool.cost))
+    def cuts(self, v: BoxSpline, temperature: float) -> SoftMinimum:
+        """This count's part of the least slack, as a function of a change of v's head."""
+        level = torch.from_numpy(self.slack(v, self.x))
+        slope = electron_sum(v.features, torch.from_numpy(self.x))
+        return SoftMinimum(level[None], slope[None], level.new_tensor([self.mass]), temperature, active=1e-8)
 
-    def slack(self, pool: Pool, coefficients: Array) -> Array:
-        return pool.cost - self.splines(coefficients)(pool.radii).sum(1)
+    def _minima(
+        self, v: BoxSpline, seeds: Array, radii: Array, starts: int, rng: np.random.Generator
+    ) -> Array:
+        """(M, starts, n, 2) inside the box, with electron 0 at the radii (M,). Spare places hold NaN."""
+        problem = self.problem
+        nodes = problem.on_axis(radii)
+        if problem.electrons == 1:
+            return nodes[:, None, None]
+        knots = v.knots.numpy()
+        framed = BoxSpline.on(knots / problem.length, problem.hartree * v.head.numpy())
+        adversary = build_adversary("auto", problem, framed)
+        search = PinnedSearch(problem, adversary, problem.inward(nodes), problem.inward(seeds), rng, starts)
+        for _ in range(starts - 1):
+            search.restart()
+        x = problem.outward(search.x)
+        x[np.isinf(search.values)] = np.nan
+        return x * (knots[-1] / np.linalg.norm(x, axis=-1, keepdims=True).clip(knots[-1]))
 
-    def _starts(self, pool: Pool, slack: Array, nodes: Array, rng: np.random.Generator) -> Array:
-        """(len(STARTS), M, n, 2), with electron 0 at each node's radius."""
-        radii = pool.radii.ravel()
-        n = pool.x.shape[1]
-        starts = []
-        order = radii.argsort()
-        first = np.searchsorted(radii[order], nodes) - NEIGHBOURS // 2
-        for rivals, shake in STARTS:
-            near = order[
-                (first[:, None] + rng.integers(NEIGHBOURS, size=(len(nodes), rivals))).clip(0, len(order) - 1)
-            ]
-            row, label = np.divmod(near[np.arange(len(nodes)), slack[near // n].argmin(1)], n)
-            x = pool.x[row[:, None], (label[:, None] + np.arange(n)) % n]
-            angle = np.arctan2(x[:, 0, 1], x[:, 0, 0])
-            x += shake * self.splines.knots[-1] * rng.normal(size=x.shape)
-            x = self._inside(x)
-            x[:, 0] = nodes[:, None] * np.stack([np.cos(angle), np.sin(angle)], 1)
-            starts.append(x)
-        return np.stack(starts)
-
-    def minima(
-        self, pool: Pool, coefficients: Array, nodes: Array, rng: np.random.Generator
-    ) -> tuple[Pool, Array]:
-        """With electron 0 pinned at the radii `nodes` (M,): all distinct minima, and a ceiling on v.
-
-        The ceiling (M,) is the least repulsion less v of the other electrons: the highest that v may be at
-        each node, but for a constant.
-        """
-        x = self._starts(pool, self.slack(pool, coefficients), nodes, rng)
-        starts = x = x.reshape(-1, *pool.x.shape[1:])
-        if x.shape[1] > 1:
-            hartree = (
-                self.length
-                if traits(self.interaction).coulombic
-                else 1 / max(float(pair_energy(self.interaction, self.length)), 1e-30)
-            )
-            frame = framed(self.interaction, self.length, hartree)
-            field = self.splines.table(coefficients, self.length, hartree)
-            x = self.length * relax_pinned(field, frame, starts / self.length, EFFORT)[0]
-            x = np.where(np.isfinite(x).all((1, 2), keepdims=True), x, starts)
-            x[:, 1:] = self._inside(x[:, 1:])
-        found = Pool(x, self.cost(x))
-        values = (found.cost - self.splines(coefficients)(found.radii[:, 1:]).sum(1)).reshape(-1, len(nodes))
-        order = values.argsort(0)
-        values = np.take_along_axis(values, order, 0)
-        rows = order * len(nodes) + np.arange(len(nodes))
-        distinct = np.diff(values, axis=0, prepend=-np.inf) > DISTINCT * found.cost[rows[0]]
-        return found.rows(rows[distinct & np.isfinite(values)]), values[0]
+    def explore(
+        self, v: BoxSpline, radii: Array, starts: int, kept: int, rng: np.random.Generator
+    ) -> tuple[Array, float]:
+        """Add minima pinned at ascending radii (M,) to the `kept` best. Returns the slack there, and g."""
+        known = self.slack(v, self.x)
+        ranked = self.x[known.argsort()]
+        cells = np.searchsorted(radii, np.linalg.norm(ranked[:, 0], axis=-1))
+        seeds = ranked[np.unique(cells, return_index=True)[1]]  # the best near each node
+        x = self._minima(v, seeds, radii, starts, rng)
+        found = self.slack(v, x)
+        self.x = np.concatenate([ranked[:kept], x[np.isfinite(found)]])
+        least = np.nanmin(found, 1)
+        return least, min(known.min(), least.min())

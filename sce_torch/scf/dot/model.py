@@ -16,8 +16,6 @@ from sce_torch.solver.clock import Clock
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_interaction, build_problem, first_problem
 
-OCCUPIED = 1e-4  # electrons: a level with fewer is not listed
-
 
 class DotModel:
     def __init__(self, config: Config, snapshot: Snapshot | None) -> None:
@@ -59,7 +57,7 @@ class DotModel:
         points, weights = problem.quadrature(0)
         mean = float(weights @ pair_fields(solution)(points)[0]) / problem.hartree
         shift = mean - equations.mean_potential / problem.count.mean
-        m, n = np.nonzero(filling.occupations > OCCUPIED)
+        m, n = np.nonzero(filling.occupations > 1e-4)  # emptier levels are not listed
         order = filling.levels[m, n].argsort()
         results = {
             "total_energy": equations.core_energy + best_value(solution),

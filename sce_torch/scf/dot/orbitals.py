@@ -1,17 +1,16 @@
 """The radial Kohn-Sham equations in a circular box, in Bessel functions. Hartree and bohr."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 from scipy.optimize import brentq
 from scipy.special import expit, jn_zeros, jv
+from torch import Tensor
 
 from sce_torch.arrays import Array
-
-POINTS_PER_FUNCTION = 8  # of the Gauss rule: several to each knot of v, and to each wave of a product
-FERMI_REACH = 40.0  # temperatures from the Fermi level, beyond which a level is full or empty to rounding
-EMPTY = 1e-12  # the share below which a level takes no part in the response
 
 
 class Filling(NamedTuple):
@@ -37,7 +36,8 @@ class Bessel:
         self.size = size
         self.radius = radius
         self.electrons = electrons
-        t, weights = np.polynomial.legendre.leggauss(POINTS_PER_FUNCTION * size)
+        points = 8 * size  # several to each knot of v, and to each wave of a product
+        t, weights = np.polynomial.legendre.leggauss(points)
         self.r = radius * (t + 1) / 2
         self.weights = radius * weights / 2
         self.trap = 0.5 * (omega * self.r) ** 2
@@ -65,7 +65,8 @@ class Bessel:
         def excess(fermi: float) -> float:
             return float((self.capacity * expit(fermi - heights)).sum() - self.electrons)
 
-        fermi = brentq(excess, -FERMI_REACH, FERMI_REACH, xtol=1e-13)
+        reach = 40.0  # temperatures, beyond which a level is full or empty to rounding
+        fermi = brentq(excess, -reach, reach, xtol=1e-13)
         shares = expit(fermi - heights)
         grand = fermi * self.electrons - (self.capacity * np.logaddexp(0, fermi - heights)).sum()
         free = float(highest * self.electrons + temperature * grand)
@@ -91,7 +92,7 @@ class Bessel:
         total = 1e-300
         for m, (levels, shares) in enumerate(zip(filling.levels, filling.shares)):
             orbitals = self.values[m] @ filling.vectors[m]
-            for i in np.flatnonzero(shares > EMPTY):
+            for i in np.flatnonzero(shares > 1e-12):  # emptier levels add only rounding
                 elements = (orbitals[:, i, None] * orbitals[:, i:]).T @ changes
                 gaps = np.maximum(levels[i + 1 :] - levels[i], 1e-9 * filling.temperature)
                 own = shares[i] * (1 - shares[i]) / filling.temperature
@@ -100,3 +101,25 @@ class Bessel:
                 refill = refill + weights[0] * elements[0]
                 total = total + weights[0]
         return response - np.outer(refill, refill / total)
+
+
+class Levels:
+    """The electrons' free energy as a `newton.Concave` function of v = splines @ coefficients."""
+
+    def __init__(self, basis: Bessel, splines: Array, coefficients: Array, temperature: float) -> None:
+        self.basis = basis
+        self.splines = splines
+        self.coefficients = coefficients
+        self.filling = basis.fill(splines @ coefficients, temperature)
+
+    def value(self) -> float:
+        return self.filling.free_energy
+
+    def derivatives(self) -> tuple[Tensor, Tensor]:
+        gradient = self.basis.charges(self.filling) @ self.splines
+        return torch.from_numpy(gradient), torch.from_numpy(self.basis.response(self.filling, self.splines))
+
+    def along(self, move: Tensor) -> Callable[[float], Self]:
+        return lambda length: type(self)(
+            self.basis, self.splines, self.coefficients + length * move.numpy(), self.filling.temperature
+        )

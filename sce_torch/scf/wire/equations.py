@@ -15,11 +15,10 @@ from sce_torch.config.scf import MOST_FUNCTIONS, ScfConfig
 from sce_torch.densities.tables import Line, line
 from sce_torch.errors import InputError
 from sce_torch.interactions import Wire
-from sce_torch.scf.loop import Iteration, iterations
+from sce_torch.scf.loop import Iteration, converge
 from sce_torch.scf.wire.comotion import Comotion
 from sce_torch.scf.wire.hermite import GROWTH, Hermite, diagonalise, hermite_functions, occupations
 from sce_torch.scf.wire.mixing import Guess, filled, linear, newton, regridded
-from sce_torch.solver.clock import Clock
 
 Field = Callable[[Array], Array]  # a potential at coordinates, in hartree and bohr
 BASIS_ERROR = 1e-7  # of the energy: the basis grows while a larger one gains more
@@ -164,9 +163,6 @@ def comotion_solution(wire: WireConfig, basis: int | None = None) -> WireEquatio
     scf = ScfConfig(potential="comotion", basis=basis)
     equations = WireEquations(wire, scf)
     limit = scf.residual_limit(0.0)
-    *_, last = iterations(lambda _: equations.comotion_step(limit), scf.max_iterations, Clock(None))
-    if not last.converged:
-        message = f"The wire's density did not converge: its residual is {last.residual:.1e}."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    converge(lambda: equations.comotion_step(limit), "wire")
     equations.check_basis(equations.comotion().potential)
     return equations
