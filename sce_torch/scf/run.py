@@ -8,13 +8,14 @@ from typing import Any
 
 from sce_torch import slurm
 from sce_torch.config.densities import PyscfConfig
+from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import Config
+from sce_torch.config.trainer import logger_names
 from sce_torch.errors import InputError
 from sce_torch.hartree import hartree_energy
 from sce_torch.result import summarise
 from sce_torch.scf import model_for
 from sce_torch.scf.loop import Snapshot, allowance, iterations
-from sce_torch.scf.settings import check_scf_keys, check_trainer
 from sce_torch.scf.solutions import best_value
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.setup import build_interaction
@@ -23,8 +24,39 @@ from sce_torch.storage.directory import RunDirectory
 from sce_torch.storage.logs import RunLog
 from sce_torch.storage.resume import check_same_settings, stored_checkpoint
 
-CHECKPOINT_SECONDS = 2.0  # between checkpoints, when iterations are quicker than that
 TAGS = "scf/total_energy", "scf/vee_sce", "scf/residual"  # also the columns of a checkpoint's history
+# The loop has no Lightning Trainer. These are the values that say what it does anyway.
+FIXED_TRAINER = {"devices": 1, "num_nodes": 1, "accelerator": "cpu"}
+HINTS = {
+    "alpha": "It mixes a GGA into a molecule's functional.",
+    "share": "It belongs to the wire's scf.mixing=linear.",
+}
+
+
+def check_trainer(trainer: dict[str, Any]) -> None:
+    logger_names(trainer)
+    for key, value in trainer.items():
+        honoured = key == "logger" or (key == "enable_progress_bar" and isinstance(value, bool))
+        if not (honoured or (key, value) in FIXED_TRAINER.items()):
+            raise InputError(
+                f"scf runs in one process and cannot honour trainer.{key}={value}; of the trainer's "
+                "settings it takes logger, and enable_progress_bar as true or false."
+            )
+
+
+def check_scf_keys(config: Config, read: set[str], stored: ScfConfig | None) -> None:
+    """A key outside `read` must keep its default. A stored run that has one can still be resumed."""
+    for key, default in ScfConfig():
+        if key in read or key == "max_iterations" or (value := getattr(config.scf, key)) == default:
+            continue
+        message = (
+            f"scf.{key}={value} has no effect here: with density.kind={config.density.kind} and these "
+            f"settings, the loop reads only scf.{', scf.'.join([*sorted(read), 'max_iterations'])}. "
+            + HINTS.get(key, "")
+        ).strip()
+        if stored is None or getattr(stored, key) != value:
+            raise InputError(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _resumed(stored: Checkpoint, config: Config) -> tuple[Snapshot, dict[str, Any]]:
@@ -66,7 +98,8 @@ class _Run:
         scf = {"progress": self.progress, "loop": at.loop}
         return Checkpoint(self.config, at.problem, hartree, at.state, at.solution, scf=scf)
 
-    def iterate(self, directory: RunDirectory, log: RunLog) -> None:
+    def iterate(self, directory: RunDirectory, log: RunLog, pause: float = 2.0) -> None:
+        """Checkpoints are at least `pause` seconds apart."""
         progress = self.progress
         saved = -math.inf
         most = 0 if progress["converged"] else self.config.scf.max_iterations - progress["iterations"]
@@ -76,7 +109,7 @@ class _Run:
             progress |= {"iterations": count, "converged": bool(step.converged)}
             progress["history"].append(row)
             log.scalars(dict(zip(TAGS, row)), count)  # first, so that no checkpoint is ahead of the log
-            if self.clock.elapsed() > saved + CHECKPOINT_SECONDS:
+            if self.clock.elapsed() > saved + pause:
                 _save(directory, self._checkpoint(self.model.snapshot()))
                 saved = self.clock.elapsed()
             if self.config.trainer.get("enable_progress_bar", True):

@@ -17,8 +17,7 @@ from support import FIXTURES
 import sce_torch
 from sce_torch.config.loading import override, read_config, validate
 from sce_torch.config.schema import Config
-from sce_torch.scf.run import run_scf
-from sce_torch.scf.settings import check_scf_keys
+from sce_torch.scf.run import check_scf_keys, run_scf
 from sce_torch.storage.checkpoint import read_checkpoint
 
 SAME = "total_energy", "eigenvalues", "lower", "upper", "iterations", "converged"

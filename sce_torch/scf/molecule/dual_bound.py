@@ -5,6 +5,7 @@ Hence V_ee^SCE[rho] >= int u rho for every density, not only the one that v was 
 has an energy below the sum of the lowest levels of h + u. Any lesser s will do too, such as the constant g.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,6 @@ from sce_torch.scf.molecule.terms import Terms
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.state import Solution
 
-LEVELS = 3, 2, 1  # of PySCF's grids: its default, and coarser ones, which do for the small s - g
-MOST_SEARCHES = 8192  # points at which s is sought, about as many as an audit has; beyond, the grid coarsens
-BATCH = 1024  # points between looks at the clock
-DIGITS = 8  # to which two folded points agree if the symmetry makes them one
-
 
 def _grid(mol: Any, level: int) -> Any:
     from pyscf.dft import gen_grid
@@ -27,37 +23,52 @@ def _grid(mol: Any, level: int) -> Any:
     return gen_grid.Grids(mol).set(level=level, verbose=0).build(with_non0tab=True)
 
 
-def _slack(solution: Solution, mol: Any, clock: Clock) -> tuple[Any, Array, float]:
-    """A grid, s on it, and g. Where the time does not suffice, the points of least density keep s = g."""
-    problem = solution.problem
-    for level in LEVELS:
-        grid = _grid(mol, level)
-        folded = problem.symmetry.fold(problem.inward(grid.coords))
-        _, first, orbit = np.unique(folded.round(DIGITS), axis=0, return_index=True, return_inverse=True)
-        if len(first) <= MOST_SEARCHES:
-            break
-    points = grid.coords[first]
-    orbit = orbit.ravel()
-    order = np.argsort(-np.bincount(orbit, np.abs(grid.weights)) * problem.density(points))
-    slack = np.full(len(points), solution.bracket.g / problem.hartree)
-    result = Result(solution, {})
-    for batch in np.split(order, range(BATCH, len(order), BATCH)):
-        slack[batch] = result.slack(points[batch]).numpy()
-        if clock.remaining() < 0:
-            break
-    return grid, slack[orbit], min(solution.bracket.g / problem.hartree, slack.min())
+@dataclass(frozen=True)
+class FeasiblePotential:
+    """Finds u on PySCF's grids.
 
-
-def feasible_potential(terms: Terms, solution: Solution, clock: Clock) -> Array:
-    """The matrix of u over atomic orbitals.
-
-    The constant g / N is integrated exactly, so a tail that a grid cuts off only lowers the bound.
+    Attributes:
+        levels: Of the grids: PySCF's default, and coarser ones, which do for the small s - g.
+        most_searches: Points at which s is sought, about as many as an audit has; beyond, the grid coarsens.
+        batch: Points between looks at the clock.
     """
-    problem = solution.problem
-    if problem.electrons == 1:
-        return np.zeros_like(terms.overlap)
-    grid, slack, g = _slack(solution, terms.mol, clock)
-    # The user's grid may be as coarse as they like, but a bound must not rest on that.
-    finest = max(terms.field.grids, _grid(terms.mol, LEVELS[0]), key=lambda grid: len(grid.weights))
-    excess = terms.on_grid(grid, slack - g)
-    return terms.local(problem, solution.potential, finest) + (excess + g * terms.overlap) / problem.electrons
+
+    levels: tuple[int, ...] = (3, 2, 1)
+    most_searches: int = 8192
+    batch: int = 1024
+
+    def _slack(self, solution: Solution, mol: Any, clock: Clock) -> tuple[Any, Array, float]:
+        """A grid, s on it, and g. Where the time does not suffice, the points of least density keep s = g."""
+        problem = solution.problem
+        for level in self.levels:
+            grid = _grid(mol, level)
+            folded = problem.symmetry.fold(problem.inward(grid.coords)).round(8)  # so that images agree
+            _, first, orbit = np.unique(folded, axis=0, return_index=True, return_inverse=True)
+            if len(first) <= self.most_searches:
+                break
+        points = grid.coords[first]
+        orbit = orbit.ravel()
+        order = np.argsort(-np.bincount(orbit, np.abs(grid.weights)) * problem.density(points))
+        slack = np.full(len(points), solution.bracket.g / problem.hartree)
+        result = Result(solution, {})
+        for batch in np.split(order, range(self.batch, len(order), self.batch)):
+            slack[batch] = result.slack(points[batch]).numpy()
+            if clock.remaining() < 0:
+                break
+        return grid, slack[orbit], min(solution.bracket.g / problem.hartree, slack.min())
+
+    def matrix(self, terms: Terms, solution: Solution, clock: Clock) -> Array:
+        """The matrix of u over atomic orbitals.
+
+        The constant g / N is integrated exactly, so a tail that a grid cuts off only lowers the bound.
+        """
+        problem = solution.problem
+        if problem.electrons == 1:
+            return np.zeros_like(terms.overlap)
+        grid, slack, g = self._slack(solution, terms.mol, clock)
+        # The user's grid may be as coarse as they like, but a bound must not rest on that.
+        default = _grid(terms.mol, self.levels[0])
+        finest = max(terms.field.grids, default, key=lambda grid: len(grid.weights))
+        excess = terms.on_grid(grid, slack - g)
+        v = terms.local(problem, solution.potential, finest)
+        return v + (excess + g * terms.overlap) / problem.electrons

@@ -14,9 +14,7 @@ from sce_torch.densities.orbitals.lowest import has_open_d_shell
 from sce_torch.densities.orbitals.molecule import build_mol
 from sce_torch.errors import InputError, require, shown
 from sce_torch.formats.xyz import atomic_number
-from sce_torch.scf.molecule.occupation import Filled
-
-SAME_PLACE = 1e-6  # bohr
+from sce_torch.scf.molecule.fock import Filled
 
 
 def check_molecule(mol: Any) -> None:
@@ -33,7 +31,7 @@ def check_same_molecule(mol: Any, density: Density, filled: Filled) -> None:
     """Refuse to go on from the density and orbitals of another molecule, as after a change to its file."""
     numbers = tuple(atomic_number(mol.atom_pure_symbol(atom)) for atom in range(mol.natm))
     same = numbers == tuple(density.atomic_numbers) and np.allclose(filled.occupations.sum(1), mol.nelec)
-    if not (same and np.abs(mol.atom_coords() - density.centres).max() < SAME_PLACE):
+    if not (same and np.abs(mol.atom_coords() - density.centres).max() < 1e-6):
         raise InputError(
             "The run cannot be resumed with a different density: its geometry, charge or spin has changed. "
             "Start a new run with another --out."

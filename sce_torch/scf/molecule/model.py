@@ -5,6 +5,7 @@ solve audits that density. The loop has converged if the audited potential, too,
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,30 +15,41 @@ from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import Config, Settings
 from sce_torch.errors import InputError
 from sce_torch.scf.loop import Ending, Iteration, Snapshot, allowance
-from sce_torch.scf.molecule.dual_bound import feasible_potential
-from sce_torch.scf.molecule.inputs import check_same_molecule, configured_field
-from sce_torch.scf.molecule.mixing import FockMixer
-from sce_torch.scf.molecule.occupation import (
+from sce_torch.scf.molecule.dual_bound import FeasiblePotential
+from sce_torch.scf.molecule.fock import (
     Filled,
+    FockMixer,
     canonical,
     effective_fock,
     fill,
     orbital_gradient,
     remaining_gain,
 )
+from sce_torch.scf.molecule.inputs import check_same_molecule, configured_field
 from sce_torch.scf.molecule.point_group import PointGroup
 from sce_torch.scf.molecule.terms import Term, Terms
+from sce_torch.scf.molecule.warm_start import WarmStartedDual
 from sce_torch.scf.solutions import bounds
-from sce_torch.scf.warm_start import WarmStartedDual
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.setup import Tolerance, build_problem, first_problem
 from sce_torch.solver.state import Solution
 
-# Shares of the energy's bracket, taken as no narrower than the tolerance asks.
-SETTLED = 0.01  # the gain below which a density is audited
-CONVERGED = 0.25  # ... and the gain that the audited potential may leave
-WARM_DISTANCE = 0.1  # a potential is built afresh once int |change of rho| / N exceeds this
-STALLED = 0.8  # an orbital gradient above this share of the last one has reached the potential's noise
+
+@dataclass(frozen=True)
+class Convergence:
+    """When a molecule's loop audits and ends. A gain is a share of the bracket, or of a wider tolerance.
+
+    Attributes:
+        settled: The gain below which a density is audited. It is small, since an audit is dear.
+        converged: The gain that the audited potential, which differs from the loop's, may leave.
+        stalled: An orbital gradient above this share of the last one has reached the potential's noise.
+        warm_distance: A potential is built afresh once int |change of rho| / N exceeds this.
+    """
+
+    settled: float = 0.01
+    converged: float = 0.25
+    stalled: float = 0.8
+    warm_distance: float = 0.1
 
 
 class Evaluation(NamedTuple):
@@ -57,6 +69,7 @@ class MoleculeModel:
     `start` is a density matrix (2, n, n). `latest` is the evaluation that the last call ended with.
     """
 
+    limits = Convergence()
     latest: Evaluation
 
     def __init__(
@@ -150,17 +163,19 @@ class MoleculeModel:
 
     def _settled(self, now: Evaluation) -> bool:
         """Whether the density is worth an audit. A stated conv_tol_grad is pursued down to the noise."""
-        stalled = self.correlated and now.gradient > STALLED * self._gradient
+        stalled = self.correlated and now.gradient > self.limits.stalled * self._gradient
         self._gradient = now.gradient
         flat = stalled or now.gradient < (self.field.conv_tol_grad or math.inf)
-        return flat and now.residual < self._allowed(SETTLED, now.sce.energy)
+        return flat and now.residual < self._allowed(self.limits.settled, now.sce.energy)
 
     def _move_dual(self) -> None:
         if not self._dual_is_behind:
             return
         matrices = self.matrices()
         self._dual_is_behind = False
-        warm = self.anchor is not None and self.terms.distance(matrices, self.anchor) < WARM_DISTANCE
+        warm = (
+            self.anchor is not None and self.terms.distance(matrices, self.anchor) < self.limits.warm_distance
+        )
         self.anchor = self.anchor if warm else matrices
         self.dual.move(self.terms.density(matrices), warm)
 
@@ -168,9 +183,7 @@ class MoleculeModel:
         core = self._orthonormal(self.terms.core)
         total = self.filled.total
         repulsion = (1 - self.alpha) * now.sce.energy + self.alpha * now.gga.energy
-        self.field.scf_summary.update(
-            e1=float(np.vdot(core, total)), e2=repulsion
-        )  # as PySCF's addons expect
+        self.field.scf_summary.update(e1=float(np.vdot(core, total)), e2=repulsion)  # for PySCF's addons
         self.next = fill(self.mixer.mix(now.fock, total, core, repulsion), self.counts)
 
     def iterate(self, seconds: float | None) -> Iteration:
@@ -193,8 +206,8 @@ class MoleculeModel:
         if converged and self.correlated and self.field.conv_check:
             self._audited, state = dual.audit(allowance(clock))
             now = self._evaluate(terms.audited(self._audited), gga)
-            (lower, upper) = bounds(self._audited)
-            converged = now.residual < self._allowed(CONVERGED, now.sce.energy, upper - lower)
+            lower, upper = bounds(self._audited)
+            converged = now.residual < self._allowed(self.limits.converged, now.sce.energy, upper - lower)
             if not converged:
                 dual.adopt(self._audited, state)
                 self.mixer.forget()
@@ -227,8 +240,8 @@ class MoleculeModel:
         share = 1 - self.alpha
         if solution is None:
             return now.energy - now.residual, now.energy
-        (lower, upper) = bounds(solution)
-        u = feasible_potential(terms, solution, clock)
+        lower, upper = bounds(solution)
+        u = FeasiblePotential().matrix(terms, solution, clock)
         # The audit and the grid both give int u rho. The lesser stands, lest a grid's error raise the bound.
         least = min(lower, float(np.vdot(self.group.average(u), self.matrices().sum(0))))
         tangent = self._evaluate(Term(least, u), now.gga)

@@ -15,9 +15,6 @@ from sce_torch.arrays import Array
 from sce_torch.densities.rules import sphere
 from sce_torch.densities.symmetry import Symmetry
 
-INVARIANCE = 1e-6  # the most by which averaging may change the overlap or the core Hamiltonian
-FIT_DEGREE = 23  # of the Lebedev rule whose directions fix how a shell turns: ample for any basis set
-
 
 def _turns(axis: Array, angles: Array) -> Array:
     return Rotation.from_rotvec(angles[:, None] * axis).as_matrix()
@@ -53,7 +50,7 @@ def _angular(mol: Any, shell: int, directions: Array) -> Array:
 
 def _representation(mol: Any, operation: Array, centre: Array) -> Array | None:
     """U with chi(operation r) = chi(r) U about `centre`; None if atoms with unlike bases change places."""
-    directions = sphere(FIT_DEGREE)[0]
+    directions = sphere(23)[0]  # these fix how a shell turns; the degree is ample for any basis set
     blocks = {}
     for shell in {mol.bas_angular(shell): shell for shell in range(mol.nbas)}.values():
         before, after = (_angular(mol, shell, d) for d in (directions, directions @ operation.T))
@@ -79,9 +76,8 @@ class PointGroup:
             [(weight, _representation(mol, operation, centre)) for operation, weight in zip(*stage)]
             for stage in _stages(symmetry, degree)
         ]
-        if any(u is None for stage in self._stages for _, u in stage) or any(
-            np.abs(self.average(matrix) - matrix).max() > INVARIANCE for matrix in invariants
-        ):
+        unlike = any(u is None for stage in self._stages for _, u in stage)
+        if unlike or any(np.abs(self.average(matrix) - matrix).max() > 1e-6 for matrix in invariants):
             self._stages = []
 
     def average(self, operator: Array) -> Array:

@@ -14,8 +14,7 @@ from sce_torch.potentials.base import Potential
 from sce_torch.scf.solutions import best_value, offset, potential_at
 from sce_torch.solver.state import Solution
 
-REDUNDANT = 1e-9  # eigenvalues of the overlap below this are rounding, and their functions are left out
-PYSCF_REDUNDANT = 1e-6  # PySCF's default for the same; any other value there is the user's choice
+PYSCF_REDUNDANT = 1e-6  # its default threshold on the overlap; any other value there is the user's choice
 
 
 class Term(NamedTuple):
@@ -55,7 +54,8 @@ class Terms:
         ):
             return method(self.overlap)
         levels, vectors = np.linalg.eigh(self.overlap)
-        return vectors[:, levels > REDUNDANT] / np.sqrt(levels[levels > REDUNDANT])
+        kept = levels > 1e-9  # smaller ones are rounding
+        return vectors[:, kept] / np.sqrt(levels[kept])
 
     def density(self, matrices: Array) -> Density:
         return from_pyscf(self.mol, matrices, electrons=self.mol.nelectron)

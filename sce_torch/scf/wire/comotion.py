@@ -16,10 +16,6 @@ from scipy import sparse
 from sce_torch.arrays import Array
 from sce_torch.interactions import Wire
 
-FLOOR = 2e-14  # the share of all electrons added to each cell, so that X stays single-valued
-NEIGHBOURS = 12  # that the kernel couples; w'' falls as the cube of the distance
-STEP = 1e-4  # of the difference that gives w'', relative to the distance: Newton needs few digits
-
 
 def _apply(function: Callable[[torch.Tensor], torch.Tensor], distance: Array) -> Array:
     return function(torch.from_numpy(distance)).numpy()
@@ -32,7 +28,8 @@ class Comotion:
         self.electrons = math.ceil(electrons)
         self.interaction = interaction
         self.edges = np.linspace(1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2], len(x) + 1)
-        cumulative = np.append(0, np.cumsum(rho / rho.sum() + FLOOR))
+        floor = 2e-14  # of all electrons, added to each cell so that X stays single-valued
+        cumulative = np.append(0, np.cumsum(rho / rho.sum() + floor))
         cumulative *= electrons / cumulative[-1]
         q = np.unique(np.append(cumulative % 1, 1))
         self.path = np.interp(q + np.arange(self.electrons)[:, None], cumulative, self.edges)  # (N, Q + 1)
@@ -69,11 +66,11 @@ class Comotion:
         v[outside] = _apply(self.interaction, np.abs(x[outside, None]) + self.path[1:, 0]).sum(1)
         return v
 
-    def kernel(self, changes: Array) -> Array:
+    def kernel(self, changes: Array, neighbours: int = 12) -> Array:
         """The second derivative of V along changes of rho (cells, K) that keep the count: (K, K).
 
         It is the sum over pairs of int dq w''(x_i - x_j) (dN(x_i) - dN(x_j))^2 / (rho(x_i) rho(x_j)),
-        with dN the change of the cumulative density.
+        with dN the change of the cumulative density. Only `neighbours` count, as w'' falls like d^-3.
         """
         step = self.edges[1] - self.edges[0]
         count = self.middle.shape[1]
@@ -86,9 +83,9 @@ class Comotion:
         )
         moves = np.diff(self.path)
         coupling = sparse.csr_array((len(self.edges),) * 2)
-        for k in range(1, min(self.electrons, NEIGHBOURS + 1)):
+        for k in range(1, min(self.electrons, neighbours + 1)):
             distance = self._distances(k)
-            h = STEP * (distance + self.interaction.softening)
+            h = 1e-4 * (distance + self.interaction.softening)  # for w'', of which Newton needs few digits
             near, far = (_apply(self.interaction.derivative, d) for d in (distance, distance + h))
             stiffness = (far - near) / h * moves[k:] * moves[:-k] / self.weights
             difference = at[k * count :] - at[: -k * count]

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,29 +18,35 @@ from sce_torch.errors import InputError
 from sce_torch.interactions import Wire
 from sce_torch.scf.loop import Iteration, converge
 from sce_torch.scf.wire.comotion import Comotion
-from sce_torch.scf.wire.hermite import GROWTH, Hermite, diagonalise, hermite_functions, occupations
-from sce_torch.scf.wire.mixing import Guess, filled, linear, newton, regridded
+from sce_torch.scf.wire.hermite import Hermite, diagonalise, hermite_functions, occupations
+from sce_torch.scf.wire.mixing import Guess, NewtonMixing, filled, linear, regridded
 
 Field = Callable[[Array], Array]  # a potential at coordinates, in hartree and bohr
-BASIS_ERROR = 1e-7  # of the energy: the basis grows while a larger one gains more
-NEARLY = 0.02  # the residual below which the basis is checked
-TAIL = 5.0  # how far orbitals reach past their turning points, in units of the trap
-BASIS_WARNING = 1e-6  # of the energy: a basis that cannot grow is reported if a larger one gains more
-ROUND_OFF = 1e-18  # of the density's peak: below it, the tails are the rounding of the orbitals' sums
-SPARE_FUNCTIONS = 2  # beyond the occupied ones, so that each parity has a level to mix with
-# The stretch only sets the start and the basis's scale, so a rough search does.
-STRETCH_CELLS = 512
-STRETCH_PRECISION = 0.01
-LARGEST_LOG_STRETCH = 12  # a wire that needs more is far beyond MOST_FUNCTIONS
-# a Gaussian is 1e-8 of its peak there, and has 20 points to a width
-BELL_WIDTHS = 6
-BELL_POINTS = 241
 
 
-def _dilation(electrons: float, omega: float, interaction: Wire) -> float:
-    """The factor by which the trap's own orbitals must stretch to have the least energy."""
+@dataclass(frozen=True)
+class BasisSizing:
+    """How many Hermite functions a wire gets. A gain is relative to the kinetic and trap energy.
+
+    Attributes:
+        tail: How far orbitals reach past their turning points, in units of the trap.
+        spare: Functions beyond the occupied ones, at the least, so that each parity has a level to mix with.
+        nearly: The residual below which the basis is checked; before that, v says little about it.
+        gain: The basis grows while a larger one gains more.
+        warning: A basis that cannot grow is reported if a larger one gains more.
+    """
+
+    tail: float = 5.0
+    spare: int = 2
+    nearly: float = 0.02
+    gain: float = 1e-7
+    warning: float = 1e-6
+
+
+def _dilation(electrons: float, omega: float, interaction: Wire, tail: float) -> float:
+    """The factor by which the trap's own orbitals must stretch for the least energy; roughly, as a start."""
     count = math.ceil(electrons / 2)
-    t = np.linspace(-1, 1, STRETCH_CELLS) * (math.sqrt(2 * count) + TAIL)
+    t = np.linspace(-1, 1, 512) * (math.sqrt(2 * count) + tail)
     f = occupations(electrons, count)
     rho = np.square(hermite_functions(t, count)) @ f
     core = omega * float(f @ (np.arange(count) + 0.5))
@@ -48,13 +55,14 @@ def _dilation(electrons: float, omega: float, interaction: Wire) -> float:
         x = t * math.exp(logarithm) / math.sqrt(omega)
         return core * math.cosh(2 * logarithm) + Comotion(x, rho, electrons, interaction).energy
 
-    return math.exp(
-        minimize_scalar(energy, bounds=(0, LARGEST_LOG_STRETCH), options={"xatol": STRETCH_PRECISION}).x
-    )
+    largest = 12  # a wire that needs more is far beyond MOST_FUNCTIONS
+    return math.exp(minimize_scalar(energy, bounds=(0, largest), options={"xatol": 0.01}).x)
 
 
 class WireEquations:
     """`guess` is the density whose potential `advance` expects next."""
+
+    sizing = BasisSizing()
 
     def __init__(self, wire: WireConfig, scf: ScfConfig, state: dict[str, Any] | None = None) -> None:
         self.scf = scf
@@ -65,12 +73,12 @@ class WireEquations:
             self.basis = Hermite(len(state["orbitals"]), state["scale"], omega, electrons)
             self.guess = Guess(*(state[name] for name in Guess._fields))
             return
-        stretch = _dilation(electrons, omega, self.interaction)
+        stretch = _dilation(electrons, omega, self.interaction, self.sizing.tail)
         turning = math.sqrt(electrons)
-        reach = stretch * turning + TAIL
-        momentum = 2 * (turning / stretch + TAIL)
+        reach = stretch * turning + self.sizing.tail
+        momentum = 2 * (turning / stretch + self.sizing.tail)
         size = scf.basis or math.ceil(reach * momentum / 2)
-        if size < (least := math.ceil(electrons / 2) + SPARE_FUNCTIONS):
+        if size < (least := math.ceil(electrons / 2) + self.sizing.spare):
             raise InputError(f"scf.basis must be at least {least} for {electrons} electrons.")
         if size > MOST_FUNCTIONS:
             raise InputError(
@@ -89,7 +97,7 @@ class WireEquations:
     def density(self) -> Line:
         """The guess as a table, without the far tails, which are round-off."""
         rho = self.guess.rho
-        cut = int(np.argmax(rho > ROUND_OFF * rho.max()))
+        cut = int(np.argmax(rho > 1e-18 * rho.max()))
         x = self.basis.x[cut : len(rho) - cut]
         rho = rho[cut : len(rho) - cut]
         return line(x, rho, electrons=self.basis.electrons)
@@ -102,7 +110,7 @@ class WireEquations:
         return self.basis.truncation(v(self.basis.larger.x)) / self.guess.core_energy
 
     def check_basis(self, v: Field) -> None:
-        if (error := self.basis_error(v)) > BASIS_WARNING:
+        if (error := self.basis_error(v)) > self.sizing.warning:
             warnings.warn(
                 f"{self.basis.size} Hermite functions are too few: half as many again lower the energy by "
                 f"{error * self.guess.core_energy:.1e} hartree. Raise scf.basis.",
@@ -113,14 +121,14 @@ class WireEquations:
     def _step(self, v: Field, noise: float) -> tuple[Guess, float]:
         if self.scf.mixing == "linear":
             return linear(self.basis, self.guess, v(self.basis.x), self.scf.share)
-        return newton(self.basis, self.guess, v(self.basis.x), self.interaction, noise)
+        return NewtonMixing().step(self.basis, self.guess, v(self.basis.x), self.interaction, noise)
 
     def advance(self, v: Field, noise: float = 0.0) -> float:
         """Move to the next guess, in a larger basis if need be, and return the residual."""
         guess, residual = self._step(v, noise)
-        if self.scf.basis is None and residual < max(NEARLY, self.scf.tolerance or 0):
+        if self.scf.basis is None and residual < max(self.sizing.nearly, self.scf.tolerance or 0):
             size = self.basis.size
-            while GROWTH * self.basis.size <= MOST_FUNCTIONS and self.basis_error(v) > BASIS_ERROR:
+            while self.basis.larger_size <= MOST_FUNCTIONS and self.basis_error(v) > self.sizing.gain:
                 self.guess = regridded(self.guess, self.basis, self.basis.larger)
                 self.basis = self.basis.larger
             if self.basis.size > size:
@@ -142,7 +150,7 @@ class WireEquations:
         variance = length / 4
         rho = np.maximum(fftconvolve(self.guess.rho, _bell(x[1:] - basis.step / 2, variance), "same"), 0)
         rho *= basis.electrons / (basis.step * rho.sum())
-        t = np.linspace(-BELL_WIDTHS, BELL_WIDTHS, BELL_POINTS) * math.sqrt(length / 6)
+        t = np.linspace(-6, 6, 241) * math.sqrt(length / 6)  # out to where a Gaussian is 1e-8 of its peak
 
         def v(points: Array) -> Array:
             return exact.potential((points[:, None] + t).ravel()).reshape(-1, len(t)) @ _bell(t, length / 6)

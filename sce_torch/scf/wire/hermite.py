@@ -10,13 +10,6 @@ import numpy as np
 
 from sce_torch.arrays import Array
 
-GROWTH = 1.5  # of the basis, in its convergence check
-# the co-motion energy's error falls as the square of a cell
-LEAST_CELLS = 8192
-CELLS_PER_FUNCTION = 16
-MARGIN = 4  # of the grid past the last function's turning point, in units of the scale: it is nil there
-LEAST_EXPONENT = -200  # values below exp of this are set to 0, as their products would be slow subnormals
-
 
 def hermite_functions(x: Array, count: int) -> Array:
     """The first `count` orthonormal Hermite functions, (len(x), count)."""
@@ -25,7 +18,7 @@ def hermite_functions(x: Array, count: int) -> Array:
     before = np.zeros_like(x)
     now = np.full_like(x, math.pi**-0.25)
     for k in range(count):
-        values[k] = now * np.exp(exponent) * (exponent > LEAST_EXPONENT)
+        values[k] = now * np.exp(exponent) * (exponent > -200)  # lest products be slow subnormals
         before, now = now, math.sqrt(2 / (k + 1)) * x * now - math.sqrt(k / (k + 1)) * before
         size = np.maximum(np.abs(now), 1)  # kept apart, as exp(-x^2 / 2) alone underflows
         before = before / size
@@ -44,21 +37,23 @@ class Hermite:
 
     def __init__(self, size: int, scale: float, omega: float, electrons: float) -> None:
         self.size = size
+        self.larger_size = 3 * size // 2
         self.scale = scale
         self.omega = omega
         self.electrons = electrons
         self.occupations = occupations(electrons, size)
         self.occupied = math.ceil(electrons / 2)
-        cells = max(LEAST_CELLS, CELLS_PER_FUNCTION * size)
-        self.step = 2 * scale * (math.sqrt(2 * size) + MARGIN) / cells
+        cells = max(8192, 16 * size)  # the co-motion energy's error falls as the square of a cell
+        reach = math.sqrt(2 * size) + 4  # past the last function's turning point, to where it is nil
+        self.step = 2 * scale * reach / cells
         self.x = self.step * (np.arange(cells) - (cells - 1) / 2)
         self.values = hermite_functions(self.x / scale, size) / math.sqrt(scale)
         self.core = self.oscillator(omega)
 
     @cached_property
     def larger(self) -> "Hermite":
-        """A basis whose first functions are these."""
-        return Hermite(int(GROWTH * self.size), self.scale, self.omega, self.electrons)
+        """A basis whose first functions are these, to check their convergence."""
+        return Hermite(self.larger_size, self.scale, self.omega, self.electrons)
 
     def oscillator(self, omega: float) -> Array:
         """The matrix of p^2 / 2 + omega^2 x^2 / 2."""

@@ -1,6 +1,7 @@
 """From a density and its potential to the next density: the paper's linear mixing, or Newton's method."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,6 @@ from sce_torch.arrays import Array
 from sce_torch.interactions import Wire
 from sce_torch.scf.wire.comotion import Comotion
 from sce_torch.scf.wire.hermite import Hermite, diagonalise, hermite_functions
-
-LARGEST_ANGLE = 0.5  # of a rotation of the orbitals: beyond it, Newton's quadratic model is poor
-HALVINGS = 20  # of a step, at the most; by then it is a millionth, and moves nothing
-ARMIJO = 0.2  # the share of the predicted fall in energy that a step must achieve
-ROUND_OFF = 1e-10  # of the energy: a rise this small is not held against a step
-LEAST_GAP = 1e-6  # of the trap's frequency, so that degenerate levels give no infinite step
-POINTS_PER_FUNCTION = 6  # of the grid, enough to integrate products of orbitals exactly
 
 
 class Guess(NamedTuple):
@@ -72,11 +66,12 @@ def _angles(basis: Hermite, orbitals: Array, fock: Array, model: Comotion) -> tu
     i, a = np.nonzero((f[:, None] > f) & ((index[:, None] + index) % 2 == 0))
     gradient = 2 * (f[i] - f[a]) * fock[i, a]
     levels = fock.diagonal()
-    gaps = 2 * (f[i] - f[a]) * (np.hypot(levels[a] - levels[i], 2 * fock[i, a]) + LEAST_GAP * basis.omega)
+    least_gap = 1e-6 * basis.omega  # so that degenerate levels give no infinite step
+    gaps = 2 * (f[i] - f[a]) * (np.hypot(levels[a] - levels[i], 2 * fock[i, a]) + least_gap)
 
     narrow = basis.scale / math.sqrt(2)
     space = hermite_functions(basis.x / narrow, 2 * basis.size)[:, ::2] / math.sqrt(narrow)
-    stride = len(basis.x) // (POINTS_PER_FUNCTION * basis.size)
+    stride = len(basis.x) // (6 * basis.size)  # enough points to integrate products of orbitals exactly
     coarse = stride * basis.step * space[::stride].T
     values = basis.values[::stride] @ orbitals
     products = [coarse @ (values[:, [k]] * values[:, a[i == k]]) for k in range(basis.occupied)]
@@ -96,23 +91,39 @@ def _rotated(basis: Hermite, orbitals: Array, angles: Array) -> Guess:
     return filled(basis, orbitals @ np.linalg.solve(one - angles / 2, one + angles / 2))
 
 
-def newton(basis: Hermite, guess: Guess, v: Array, interaction: Wire, noise: float) -> tuple[Guess, float]:
-    """The next guess by a rotation of the orbitals, and the residual: how far the full step moves rho.
+@dataclass(frozen=True)
+class NewtonMixing:
+    """Rotates the orbitals. No level gap needs to be large, since no orbital is refilled.
 
-    Where the loop ends depends on `v` alone. The co-motion functions give the Hessian, and the energy
-    that a step must lower, to within `noise`. No level gap needs to be large, since no orbital is refilled.
+    Where the loop ends depends on v alone. The co-motion functions give the Hessian, and the energy that a
+    step must lower.
+
+    Attributes:
+        largest_angle: Of a rotation: beyond it, the quadratic model is poor.
+        halvings: Of a step, at the most; by then it is a millionth, and moves nothing.
+        armijo: The share of the predicted fall in energy that a step must achieve.
     """
-    fock = basis.fock(v)
-    orbitals = _canonical(basis, guess.orbitals, fock)
-    guess = filled(basis, orbitals)
-    model = Comotion(basis.x, guess.rho, basis.electrons, interaction)
-    angles, slope = _angles(basis, orbitals, fock, model)
-    residual = _distance(basis, _rotated(basis, orbitals, angles), guess)
-    energy = guess.core_energy + model.energy
-    longest = LARGEST_ANGLE / max(float(np.linalg.norm(angles, axis=0).max()), LARGEST_ANGLE)
-    for length in longest * 0.5 ** np.arange(HALVINGS):
-        trial = _rotated(basis, orbitals, length * angles)
-        found = trial.core_energy + Comotion(basis.x, trial.rho, basis.electrons, interaction).energy
-        if found <= energy + ARMIJO * length * slope + noise + ROUND_OFF * energy:
-            return trial, residual
-    return guess, residual
+
+    largest_angle: float = 0.5
+    halvings: int = 20
+    armijo: float = 0.2
+
+    def step(
+        self, basis: Hermite, guess: Guess, v: Array, interaction: Wire, noise: float
+    ) -> tuple[Guess, float]:
+        """The next guess, whose energy may rise by `noise`, and how far the full step moves rho."""
+        fock = basis.fock(v)
+        orbitals = _canonical(basis, guess.orbitals, fock)
+        guess = filled(basis, orbitals)
+        model = Comotion(basis.x, guess.rho, basis.electrons, interaction)
+        angles, slope = _angles(basis, orbitals, fock, model)
+        residual = _distance(basis, _rotated(basis, orbitals, angles), guess)
+        energy = guess.core_energy + model.energy
+        ceiling = (1 + 1e-10) * energy + noise  # rounding is not held against a step
+        longest = self.largest_angle / max(float(np.linalg.norm(angles, axis=0).max()), self.largest_angle)
+        for length in longest * 0.5 ** np.arange(self.halvings):
+            trial = _rotated(basis, orbitals, length * angles)
+            found = trial.core_energy + Comotion(basis.x, trial.rho, basis.electrons, interaction).energy
+            if found <= ceiling + self.armijo * length * slope:
+                return trial, residual
+        return guess, residual

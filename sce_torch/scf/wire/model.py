@@ -3,8 +3,10 @@
 from typing import Self
 
 import numpy as np
+from torch import Tensor
 
-from sce_torch.ascent.refit import Targets, fit
+from sce_torch.arrays import Array
+from sce_torch.ascent.refit import ForceFit
 from sce_torch.config.densities import WireConfig
 from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import Config
@@ -17,13 +19,6 @@ from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem, first_problem
 from sce_torch.solver.state import Solution, State
 
-CYCLES = 3  # of the dual in one iteration, at the most; only the last density gets all that it needs
-# for the fit of a first potential: several to each knot or unit
-FIT_NODES = 2048
-FIT_FAR_NODES = 256
-SLOPE_STEP = 1e-4  # of central differences, in the solver's frame: small beside any knot's spacing
-SLOPE_WEIGHT = 0.3  # in that fit, beside 1 for the values, on which the levels depend directly
-
 
 def comotion_density(wire: WireConfig) -> Line:
     """The wire's self-consistent density, with the exact potential."""
@@ -35,21 +30,16 @@ def _field(solution: Solution) -> Field:
     return lambda x: kohn_sham_potential(solution, x[:, None])
 
 
-def _start_from(solver: Solver, v: Field) -> None:
-    """Fit the solver's first potential to the values and slopes of v."""
+def _start_from(solver: Solver, v: Field, step: float = 1e-4) -> None:
+    """Fit the solver's first potential to v. Slopes are differences over a `step` far below a knot's cell."""
     problem = solver.problem
-    potential = solver.state.current.potential
-    rng = np.random.default_rng(0)
-    if potential.linear:
-        points = np.concatenate([problem.nodes(FIT_NODES, rng)[0], problem.far_nodes(FIT_FAR_NODES, rng)])
-        left, right = (
-            problem.hartree * v(problem.outward(points + h)[:, 0]) for h in (-SLOPE_STEP, SLOPE_STEP)
-        )
-        value = (left + right) / 2
-        slope = (right - left)[:, None] / (2 * SLOPE_STEP)
-        one = np.ones(len(points))
-        targets = Targets(*map(problem.tensor, (points, value, one, slope, SLOPE_WEIGHT * one)))
-        fit(potential, targets, 0, solver.ranks, rng)
+
+    def gradient(points: Array) -> tuple[Tensor, Tensor]:
+        left, right = (problem.hartree * v(problem.outward(points + h)[:, 0]) for h in (-step, step))
+        return problem.tensor((left + right) / 2), problem.tensor((right - left)[:, None] / (2 * step))
+
+    if (potential := solver.state.current.potential).linear:
+        ForceFit().imitate(potential, problem, gradient, solver.ranks, np.random.default_rng(0))
 
 
 class WireModel:
@@ -57,6 +47,8 @@ class WireModel:
 
     With co-motion the dual is solved only at the end, to bracket the last density.
     """
+
+    cycles = 3  # of the dual in one iteration, at the most; only the last density gets all that it needs
 
     def __init__(self, config: Config, snapshot: Snapshot | None) -> None:
         wire = config.density
@@ -75,9 +67,8 @@ class WireModel:
 
     @staticmethod
     def keys(scf: ScfConfig) -> set[str]:
-        return {"potential", "mixing", "start", "basis", "tolerance"} | (
-            {"share"} if scf.mixing == "linear" else set()
-        )
+        always = {"potential", "mixing", "start", "basis", "tolerance"}
+        return always | {"share"} if scf.mixing == "linear" else always
 
     @classmethod
     def from_config(cls, config: Config, snapshot: Snapshot | None) -> Self:
@@ -108,21 +99,20 @@ class WireModel:
         behind the density. So with `start: plan` it is moved by the change of the co-motion potential.
         """
         seconds = seconds and seconds / (1 if self._held else 2)
-        before, _ = self._held or self._solve(self._start, seconds, CYCLES)
+        before, _ = self._held or self._solve(self._start, seconds, self.cycles)
         v = _field(before)
         old = self.equations.comotion().potential
         lower, upper = bounds(before)
         residual = self.equations.advance(v, abs(upper - lower))
         new = self.equations.comotion().potential
         moved = (lambda x: v(x) + new(x) - old(x)) if self.config.start == "plan" else None
-        return residual, best_value(self._solve(moved, seconds, CYCLES)[0])
+        return residual, best_value(self._solve(moved, seconds, self.cycles)[0])
 
     def iterate(self, seconds: float | None) -> Iteration:
         equations = self.equations
         config = self.config
-        by_absolute = (config.absolute_tolerance or 0.0) / (
-            equations.comotion().energy or equations.guess.core_energy
-        )
+        scale = equations.comotion().energy or equations.guess.core_energy
+        by_absolute = (config.absolute_tolerance or 0.0) / scale
         limit = config.scf.residual_limit(max(config.tolerance or 0.0, by_absolute))
         if not self.dual:
             return equations.comotion_step(limit)
