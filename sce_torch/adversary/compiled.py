@@ -52,13 +52,6 @@ def relax_angles(problem: Problem, starts: Array, effort: Effort) -> tuple[Array
     return x, values
 
 
-def relax_pinned(
-    field: Table, interaction: Interaction, starts: Array, effort: Effort
-) -> tuple[Array, Array]:
-    """As `Compiled.relax`, in a tabulated v that belongs to no problem."""
-    return _run(field, compiled_pair(interaction), _rules(interaction, effort, True, False, 0.0), starts)
-
-
 class Compiled:
     def __init__(self, problem: Problem, field: CompiledPotential, table: Form | None) -> None:
         self.problem = problem

@@ -8,7 +8,7 @@ import numpy as np
 
 from sce_torch.ascent import build_ascent
 from sce_torch.ascent.base import Ascent, Cycle, Step
-from sce_torch.ascent.refit import fit, slack_targets
+from sce_torch.ascent.refit import ForceFit, TargetWeights
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import Potential
@@ -108,8 +108,8 @@ class Dual:
         potential = potential or build_potential(problem, settings.potential, rng, sizes.potential)
         potential.prices.copy_(old.prices)
         x, slack, weights = (problem.tensor(part[ranks.share]) for part in minima[:3])
-        aim = slack_targets(problem.interaction, old, x, slack, weights, minima.offset, ranks)
-        fit(potential, aim, problem.tuning.refit_steps, ranks, ranks.generator(*key))
+        aim = TargetWeights().from_slack(problem.interaction, old, x, slack, weights, minima.offset, ranks)
+        ForceFit(problem.tuning.refit_steps).fit(potential, aim, ranks, ranks.generator(*key))
         state.current = Candidate(potential, state.current.pool, -math.inf)
 
     def begin(self, state: State) -> bool:

@@ -4,21 +4,17 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import nn
+from torch import Tensor, nn
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH
 from sce_torch.adversary.fractional import recounted, set_price
 from sce_torch.adversary.search import relax
 from sce_torch.arrays import Array
-from sce_torch.ascent.curvature import softness
-from sce_torch.ascent.refit import FAR_VALUE_WEIGHT, Targets, fit, pair_field
-from sce_torch.ascent.regression import regress
+from sce_torch.ascent.refit import ForceFit, TargetWeights
 from sce_torch.bounds.planners import Sketch
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.geometry.base import Problem
-from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.interactions import repulsion
 from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import Potential
@@ -28,55 +24,32 @@ from sce_torch.solver.bounding import Bounding
 from sce_torch.solver.setup import Sizes, audit_adversary, first_sizes
 from sce_torch.solver.state import Candidate, Flow, Solution, State
 
-OUTER_MASS = 0.03  # of the fit's weight lies on the outermost points, which fix the constant
-# the last is the forces' weight
-TRANSFER_NODES = 2048
-TRANSFER_FAR_NODES = 256
-TRANSFER_FORCE = 0.3
 FIRST_POOL = 256  # random configurations, where no plan gives any
 RELAXED = 0.6  # the repulsion of relaxed configurations, over that of random ones
 # floors of a rough V, for a w so short that electrons seldom meet
 RARE = 0.01
 LEAST_SCALE = 1e-9
 FEWEST_KNOTS = 32  # of the co-motion configurations
-REGRESSION_STEPS = 400  # more would fit the first plan's noise
 
 
-def plan_targets(problem: Problem, sketch: Sketch, ranks: Ranks) -> Targets:
-    """This rank's share of the forces in a plan, which the best v balances."""
-    y = problem.tensor(sketch.pinned)
-    far = torch.as_tensor(sketch.outer, device=problem.device)
-    value, force = pair_field(problem.interaction, y)
-    mass = torch.where(far, OUTER_MASS / max(sketch.outer.sum(), 1), 1 / len(y)).to(y)
-    force_root = (mass * softness(problem.interaction, y, Ranks())).sqrt()
-    aim = Targets(y[:, 0], value, (FAR_VALUE_WEIGHT * mass * far).sqrt(), force, force_root)
-    return aim.rows(torch.arange(len(y))[ranks.share])
-
-
-def transfer_targets(
-    problem: Problem, old: Problem, potential: Potential, rng: np.random.Generator
-) -> Targets:
-    """The potential of another problem, in this one's frame."""
-    points = np.concatenate(
-        [problem.nodes(TRANSFER_NODES, rng)[0], problem.far_nodes(TRANSFER_FAR_NODES, rng)]
-    )
-    value, force = potential.gradient(old.tensor(old.inward(problem.outward(points))))
-    stretch = problem.length / old.length
+def _fit_to_solution(
+    problem: Problem, potential: Potential, warm: Solution, ranks: Ranks, rng: np.random.Generator
+) -> None:
+    old = warm.problem
     ratio = problem.hartree / old.hartree
-    root = problem.tensor(np.ones(len(points)))
-    return Targets(
-        problem.tensor(points), ratio * value, root, ratio * stretch * force, TRANSFER_FORCE * root
-    )
+
+    def in_this_frame(points: Array) -> tuple[Tensor, Tensor]:
+        value, force = warm.potential.unsplined.gradient(old.tensor(old.inward(problem.outward(points))))
+        return ratio * value, ratio * problem.length / old.length * force
+
+    ForceFit().fit(potential, TargetWeights().from_known(problem, in_this_frame, ranks, rng), ranks, rng)
 
 
 def _fit_to_plan(problem: Problem, potential: Potential, sketch: Sketch, ranks: Ranks, seed: int) -> None:
-    aim = plan_targets(problem, sketch, ranks)
-    rng = ranks.generator(seed, 0)
+    aim = TargetWeights().from_plan(problem, sketch.pinned, sketch.outer, ranks)
     # The user's network starts from weights that suit nothing, so it needs many steps in any geometry.
-    if isinstance(problem, SampledProblem) or potential.kind == "custom":
-        regress(potential, aim, REGRESSION_STEPS, ranks, rng)
-    else:
-        fit(potential, aim, problem.tuning.refit_steps // 2, ranks, rng)
+    steps = 400 if potential.kind == "custom" else problem.tuning.refit_steps // 2
+    ForceFit(steps).fit(potential, aim, ranks, ranks.generator(seed, 0))
 
 
 def fitted_network(bounding: Bounding, sampled: Array | None) -> Potential:
@@ -113,8 +86,7 @@ def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network:
                 else sizes
             )
         elif potential.linear:
-            aim = transfer_targets(problem, warm.problem, warm.potential.unsplined, rng)
-            fit(potential, aim.rows(torch.arange(len(aim.value))[ranks.share]), 0, ranks, rng)
+            _fit_to_solution(problem, potential, warm, ranks, rng)
     elif settings.start == "plan" and potential.linear:
         sketch = bounding.planner.sketch(
             sampled, max(sizes.potential, FEWEST_KNOTS), rng, bounding.budget.start_seconds()

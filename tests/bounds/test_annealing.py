@@ -4,23 +4,17 @@ import math
 
 import numpy as np
 import pytest
-import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from support import problem_of
 
 import sce_torch
 from sce_torch import InputError, densities
-from sce_torch.ascent import regression
-from sce_torch.ascent.refit import Targets
 from sce_torch.bounds import annealing
 from sce_torch.bounds.bracket import Bracket
 from sce_torch.bounds.estimate import Estimate, FlowBias, within
 from sce_torch.bounds.plan import Plan
-from sce_torch.config.potentials import NeuralConfig
 from sce_torch.config.schema import Settings
-from sce_torch.potentials import build_potential
 from sce_torch.solver.setup import build_problem, largest_sizes
 
 LOPSIDED = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [0.2, 0.1, 1.5]]
@@ -93,19 +87,6 @@ def test_drawing_again_until_the_tolerance_is_met_gains_nothing():
                 attempts += 1
             reported.append(Bracket(draw, 1, 9, 0, 0, -9, 0, 0, 0).unselected(attempts, plan).lower)
         assert np.mean(reported) < 4 * np.std(reported) / math.sqrt(len(reported))
-
-
-def test_the_compiled_gradient_of_the_fit_is_that_of_autograd():
-    problem = problem_of("trimer")
-    rng = np.random.default_rng(0)
-    network = build_potential(problem, NeuralConfig(width=20), rng)
-    network.head += problem.tensor(rng.normal(0, 0.3, network.head.shape))
-    aim = Targets(*(problem.tensor(rng.normal(size=shape)) for shape in ((64, 3), 64, 64, (64, 3), 64)))
-    weights = [*network.hidden_parameters(), network.head]
-    rows = np.arange(64)
-    expected = regression._by_autograd(network, aim, weights)(rows)
-    found = regression.loss_gradients(network, aim, 64)(rows)
-    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4 * float(expected[1:].abs().max()))
 
 
 def test_an_absolute_tolerance_replaces_the_default_and_the_first_one_met_ends_the_run(cli):

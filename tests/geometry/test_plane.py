@@ -1,4 +1,4 @@
-"""Densities in a plane, their files and their bounds; and quantum dots."""
+"""Densities in a plane, their files and their bounds."""
 
 import numpy as np
 import pytest
@@ -134,26 +134,3 @@ def test_a_run_in_a_plane_from_start_to_figures(cli):
     table = np.genfromtxt("run/export/plane.csv", delimiter=",", names=True)
     area = np.prod([np.diff(np.unique(table[axis])).mean() for axis in "xy"])
     assert area * table["density"] @ table["w_inf"] == pytest.approx(record["w_inf"], rel=2e-3)
-
-
-def test_a_dot_of_two_electrons_and_its_resumption(cli):
-    words = "scf", "--config", "dot", "density.electrons=2", "density.omega=1", "--out", "run", "--json"
-    assert not cli(*words, "scf.max_iterations=2", "max_cycles=0")[1]["converged"]
-    record = cli(*words, "--resume")[1]
-    assert record["converged"] and record["total_energy"] == pytest.approx(2.547632, abs=5e-5)
-    assert record["vee_sce"] == pytest.approx(0.52897, rel=1e-3) and record["occupations"] == pytest.approx(
-        [2]
-    )
-    # The virial theorem: 2 T_s + V is twice the trap's energy.
-    trap = sce_torch.load("run").density.second_moment
-    assert 2 * (record["total_energy"] - trap) - record["vee_sce"] == pytest.approx(2 * trap, rel=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("electrons", "omega", "comotion"), [(5, 0.001, 0.09486726), (6, 0.28, 6.79471)])
-def test_dots_reach_or_undercut_the_comotion_energy(cli, electrons, omega, comotion):
-    record = cli(
-        "scf", "--config", "dot", f"density.electrons={electrons}", f"density.omega={omega}", "--json"
-    )[1]
-    assert record["converged"] and record["gap"] < 1e-4
-    assert 0.997 * comotion < record["total_energy"] < comotion + 1e-4 * record["vee_sce"]

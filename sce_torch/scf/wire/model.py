@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from sce_torch.arrays import Array
-from sce_torch.ascent.refit import ForceFit
+from sce_torch.ascent.refit import ForceFit, TargetWeights
 from sce_torch.config.densities import WireConfig
 from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import Config
@@ -39,7 +39,10 @@ def _start_from(solver: Solver, v: Field, step: float = 1e-4) -> None:
         return problem.tensor((left + right) / 2), problem.tensor((right - left)[:, None] / (2 * step))
 
     if (potential := solver.state.current.potential).linear:
-        ForceFit().imitate(potential, problem, gradient, solver.ranks, np.random.default_rng(0))
+        rng = np.random.default_rng(0)
+        ForceFit().fit(
+            potential, TargetWeights().from_known(problem, gradient, solver.ranks, rng), solver.ranks, rng
+        )
 
 
 class WireModel:
