@@ -45,14 +45,8 @@ class SoftMinimum:
     def derivatives(self) -> tuple[Tensor, Tensor]:
         share = self.shares()
         mean = self._mean_slope(share)
-        mixed = (share > self.active) & (share.amax(1, True) < 1 - self.active)
-        covariance = mean.new_zeros(mean.shape[1], mean.shape[1])
-        for part in mixed.nonzero().split(4096):  # so that memory stays small
-            node, cut = part.T
-            root = (self.weights[node] * share[node, cut] / self.temperature).sqrt()
-            covariance += gram((self._slopes(node, cut) - mean[node]).mul_(root[:, None]))
-        sums = self.ranks.sum(torch.cat([covariance, (self.weights @ mean)[None]]))
-        return -sums[-1], sums[:-1]
+        sums = self.ranks.sum(torch.cat([self._covariance(share, mean), (self.weights @ mean)[None]]))
+        return -sums[-1], sums[:-1] / self.temperature
 
     def along(self, move: Tensor) -> Callable[[float], Self]:
         fall = self._fall(move)
@@ -64,8 +58,10 @@ class SoftMinimum:
     def _mean_slope(self, share: Tensor) -> Tensor:
         return (share[:, None] @ self.slope)[:, 0]
 
-    def _slopes(self, node: Tensor, cut: Tensor) -> Tensor:
-        return self.slope[node, cut]
+    def _covariance(self, share: Tensor, mean: Tensor) -> Tensor:
+        node, cut = ((share > self.active) & (share.amax(1, True) < 1 - self.active)).nonzero().T
+        spread = self.slope[node, cut] - mean[node]
+        return gram(spread.mul_((self.weights[node] * share[node, cut]).sqrt()[:, None]))
 
 
 class SparseSoftMinimum(SoftMinimum):
@@ -77,8 +73,12 @@ class SparseSoftMinimum(SoftMinimum):
     def _mean_slope(self, share: Tensor) -> Tensor:
         return torch.from_numpy(share.numpy() @ self.slope)
 
-    def _slopes(self, node: Tensor, cut: Tensor) -> Tensor:
-        return torch.from_numpy(self.slope[cut.numpy()].toarray())
+    def _covariance(self, share: Tensor, mean: Tensor) -> Tensor:
+        """In dense blocks, whose product is faster than a sparse one."""
+        active = (share[0] > self.active).numpy()
+        roots = self.slope[active].multiply(share[0, active, None].sqrt().numpy()).tocsr()
+        blocks = (roots[k : k + 4096].toarray() for k in range(0, roots.shape[0], 4096))
+        return self.weights * (torch.as_tensor(sum(block.T @ block for block in blocks)) - mean.T @ mean)
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,10 @@ def _fit_to_solution(
 
 def _fit_to_plan(problem: Problem, potential: Potential, sketch: Sketch, ranks: Ranks, seed: int) -> None:
     aim = TargetWeights().from_plan(problem, sketch.pinned, sketch.outer, ranks)
-    # The user's network starts from weights that suit nothing, so it needs many steps in any geometry.
-    steps = 400 if potential.kind == "custom" else problem.tuning.refit_steps // 2
-    ForceFit(steps).fit(potential, aim, ranks, ranks.generator(seed, 0))
+    fitter = ForceFit(problem.tuning.refit_steps // 2)
+    if potential.kind == "custom":  # its first weights suit nothing, so they have far to go in any geometry
+        fitter = ForceFit(steps=400, rate=1e-2)
+    fitter.fit(potential, aim, ranks, ranks.generator(seed, 0))
 
 
 def fitted_network(bounding: Bounding, sampled: Array | None) -> Potential:
