@@ -220,11 +220,13 @@ class DotEquations:
             warmed = [replace(each, temperature=temperature) for each in cuts]
             step = self.newton.maximise([levels, *warmed], no_pull, penalty, step, 1e-4 * temperature)
         self._set(self.coefficients + step.numpy(), cold)
-        energy = self.filling.energy + float(step @ penalty @ step)
+        step_cost = float(step @ penalty @ step)
+        energy = self.filling.energy + step_cost
         for moved in (each.along(step)(1.0) for each in cuts):
             energy += float(moved.weights @ (moved.shares() * moved.level).sum(1))
         self.vee = energy - self.core_energy
-        self.excess = abs(energy - self._explore())
+        # The energy is no upper bound, and may cross the lower estimate while v is still on its way.
+        self.excess = max(abs(energy - self._explore()), step_cost)
         converged = self.excess < self.tuning.settled * width
         return Iteration(energy, self.vee, self.excess / max(self.vee, width), converged)
 
