@@ -16,7 +16,7 @@ from sce_torch.cli import main
 from sce_torch.config.densities import WireConfig
 from sce_torch.config.scf import ScfConfig
 from sce_torch.interactions import Wire
-from sce_torch.scf.wire.comotion import Comotion
+from sce_torch.scf.wire.comotion import LineComotion
 from sce_torch.scf.wire.equations import WireEquations, comotion_solution
 from sce_torch.scf.wire.hermite import Hermite, diagonalise, hermite_functions
 
@@ -71,7 +71,7 @@ def test_potential_and_kernel_are_the_derivatives_of_the_energy():
     rho = np.exp(-0.3 * x * x) * (1 + 0.2 * x * x)
     rho *= 3 / (rho.sum() * (x[1] - x[0]))
     change = rho * (np.cos(x) - rho @ np.cos(x) / rho.sum())
-    less, same, more = (Comotion(x, rho + h * change, 3, Wire(0.1)) for h in (-0.01, 0, 0.01))
+    less, same, more = (LineComotion(x, rho + h * change, 3, Wire(0.1)) for h in (-0.01, 0, 0.01))
     slope = (more.energy - less.energy) / 0.02
     bend = (more.energy + less.energy - 2 * same.energy) / 1e-4
     assert same.potential(x) @ change * (x[1] - x[0]) == pytest.approx(slope, rel=1e-3)

@@ -21,7 +21,7 @@ def _apply(function: Callable[[torch.Tensor], torch.Tensor], distance: Array) ->
     return function(torch.from_numpy(distance)).numpy()
 
 
-class Comotion:
+class LineComotion:
     """For rho at the centres x of even cells."""
 
     def __init__(self, x: Array, rho: Array, electrons: float, interaction: Wire) -> None:

@@ -17,7 +17,7 @@ from sce_torch.densities.tables import Line, line
 from sce_torch.errors import InputError
 from sce_torch.interactions import Wire
 from sce_torch.scf.loop import Iteration, converge
-from sce_torch.scf.wire.comotion import Comotion
+from sce_torch.scf.wire.comotion import LineComotion
 from sce_torch.scf.wire.hermite import Hermite, diagonalise, hermite_functions, occupations
 from sce_torch.scf.wire.mixing import Guess, NewtonMixing, filled, linear, regridded
 
@@ -53,7 +53,7 @@ def _dilation(electrons: float, omega: float, interaction: Wire, tail: float) ->
 
     def energy(logarithm: float) -> float:
         x = t * math.exp(logarithm) / math.sqrt(omega)
-        return core * math.cosh(2 * logarithm) + Comotion(x, rho, electrons, interaction).energy
+        return core * math.cosh(2 * logarithm) + LineComotion(x, rho, electrons, interaction).energy
 
     largest = 12  # a wire that needs more is far beyond MOST_FUNCTIONS
     return math.exp(minimize_scalar(energy, bounds=(0, largest), options={"xatol": 0.01}).x)
@@ -91,8 +91,8 @@ class WireEquations:
     def state(self) -> dict[str, Any]:
         return self.guess._asdict() | {"scale": self.basis.scale}
 
-    def comotion(self) -> Comotion:
-        return Comotion(self.basis.x, self.guess.rho, self.basis.electrons, self.interaction)
+    def comotion(self) -> LineComotion:
+        return LineComotion(self.basis.x, self.guess.rho, self.basis.electrons, self.interaction)
 
     def density(self) -> Line:
         """The guess as a table, without the far tails, which are round-off."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.interactions import Wire
-from sce_torch.scf.wire.comotion import Comotion
+from sce_torch.scf.wire.comotion import LineComotion
 from sce_torch.scf.wire.hermite import Hermite, diagonalise, hermite_functions
 
 
@@ -54,7 +54,7 @@ def _canonical(basis: Hermite, orbitals: Array, fock: Array) -> Array:
     return orbitals
 
 
-def _angles(basis: Hermite, orbitals: Array, fock: Array, model: Comotion) -> tuple[Array, float]:
+def _angles(basis: Hermite, orbitals: Array, fock: Array, model: LineComotion) -> tuple[Array, float]:
     """Newton's rotation (size, size), and the energy's slope along it.
 
     The Hessian is the diagonal of level gaps plus the SCE kernel. Products of orbitals lie in a space of
@@ -115,7 +115,7 @@ class NewtonMixing:
         fock = basis.fock(v)
         orbitals = _canonical(basis, guess.orbitals, fock)
         guess = filled(basis, orbitals)
-        model = Comotion(basis.x, guess.rho, basis.electrons, interaction)
+        model = LineComotion(basis.x, guess.rho, basis.electrons, interaction)
         angles, slope = _angles(basis, orbitals, fock, model)
         residual = _distance(basis, _rotated(basis, orbitals, angles), guess)
         energy = guess.core_energy + model.energy
@@ -123,7 +123,7 @@ class NewtonMixing:
         longest = self.largest_angle / max(float(np.linalg.norm(angles, axis=0).max()), self.largest_angle)
         for length in longest * 0.5 ** np.arange(self.halvings):
             trial = _rotated(basis, orbitals, length * angles)
-            found = trial.core_energy + Comotion(basis.x, trial.rho, basis.electrons, interaction).energy
+            found = trial.core_energy + LineComotion(basis.x, trial.rho, basis.electrons, interaction).energy
             if found <= ceiling + self.armijo * length * slope:
                 return trial, residual
         return guess, residual
