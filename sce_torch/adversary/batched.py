@@ -13,7 +13,7 @@ from sce_torch.kernels.bfgs import ARMIJO, GROW, SHORTEST, SHRINK
 from sce_torch.potentials.base import Potential
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     x: Tensor  # (M, N, dim)
     value: Tensor  # (M,)
     gradient: Tensor  # (M, N, dim), zero for a pinned electron
@@ -47,7 +47,7 @@ class Batched:
     pairs: int = 2**22
     tabulated: bool = False
 
-    def _evaluate(self, x: Tensor, first: int) -> Point:
+    def _evaluate(self, x: Tensor, first: int) -> Iterate:
         offset = x[:, :, None] - x[:, None]
         others = 1 - torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
         distance = (offset.square().sum(-1) + 1e-24).sqrt() + 1e30 * (1 - others)
@@ -59,10 +59,10 @@ class Batched:
         gradient[:, :first] = 0
         near = (distance + self.interaction.softening).reciprocal()
         softness = pair_stiffness(self.interaction, distance).sum(2, True).reciprocal()
-        return Point(x, value, gradient, cost, softness, 1 / near.amax(2))
+        return Iterate(x, value, gradient, cost, softness, 1 / near.amax(2))
 
     @staticmethod
-    def _direction(at: Point, scale: Tensor, history: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+    def _direction(at: Iterate, scale: Tensor, history: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
         """H g, by the two-loop recursion. A row that made no update at some step has rate 0 there."""
         q = at.gradient
         alphas = []
@@ -98,7 +98,7 @@ class Batched:
             grown = torch.where(accept & (cap <= 1), 2 * scale, scale)
             scale = torch.where(bent, bend / _dot(change, change * at.softness), grown)
             length = torch.where(accept, (GROW * length).clamp_max(1), SHRINK * length)
-            at = Point(*(_choose(accept, new, old) for new, old in zip(trial, at)))
+            at = Iterate(*(_choose(accept, new, old) for new, old in zip(trial, at)))
             result.x[rows] = at.x
             result.value[rows] = at.value
             going = (still < 2) & (length > SHORTEST)
@@ -106,7 +106,7 @@ class Batched:
                 break
             if left < self.compact * len(rows):
                 keep = going.nonzero()[:, 0]
-                at = Point(*(part[keep] for part in at))
+                at = Iterate(*(part[keep] for part in at))
                 history = [(a[keep], b[keep], c[keep]) for a, b, c in history]
                 rows = rows[keep]
                 length = length[keep]

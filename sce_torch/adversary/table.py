@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
-from sce_torch.geometry.grid import mirror_axes
-from sce_torch.kernels.forms import Shaped, Sum, Tail, in_space, spline_form
+from sce_torch.geometry.grid import Axis, Grid, mirror_axes
+from sce_torch.kernels.forms import Shaped, Sum, Tail, in_space
 from sce_torch.kernels.network import values_of
 
 
@@ -36,11 +35,11 @@ class Tabulation:
     safety: float = 10.0
     two_axes: float = 10.0
     grading: float = 0.6
-    reach: float = 200.0
+    reach: float = 400.0
     most_points: int = 3_000_000
     rough_points: int = 600_000
 
-    def march(self, places: Array, spacings: Array, start: float, sign: int) -> Array:
+    def _march(self, places: Array, spacings: Array, start: float, sign: int) -> Array:
         """Knots from `start` outwards, as close as each of `places` asks."""
         knots = [start]
         while abs(x := knots[-1]) < self.reach:
@@ -48,20 +47,16 @@ class Tabulation:
             knots.append(x + sign * (spacings + self.grading * np.abs(x + sign * step / 2 - places)).min())
         return np.array(knots)
 
+    def axis(self, places: Array, spacings: Array, mirrored: bool) -> Axis:
+        if mirrored:
+            return Axis(self._march(places, spacings, 0.0, 1))
+        left, right = (self._march(places, spacings, places[spacings.argmin()], sign) for sign in (-1, 1))
+        return Axis(np.concatenate([left[:0:-1], right]))
+
     def spacings(self, fourth: Array, error: float) -> Array:
         """For the fourth derivatives at ordered probes. A cubic spline's mean error is h^4 / 720 of them."""
         size = np.sqrt(np.convolve(fourth**2, np.ones(self.window) / self.window, "same"))
         return np.minimum((error / (size / 720 + 1e-300)) ** 0.25, self.reach / 4)
-
-
-def _padded(knots: Array) -> Array:
-    return np.pad(knots, 3, "edge")
-
-
-def _interpolation(knots: Array) -> Array:
-    """The map from values at the knots to the coefficients of a natural spline."""
-    splines = BSpline(_padded(knots), np.eye(len(knots) + 2), 3)
-    return np.linalg.inv(np.vstack([splines(knots), splines(knots[[0, -1]], 2)]))[:, : len(knots)]
 
 
 class Tabulator:
@@ -70,57 +65,40 @@ class Tabulator:
     def __init__(self, problem: Problem, v: Any, error: float, rough: bool = False) -> None:
         tuning = Tabulation()
         self.charge = problem.electrons - 1.0
-        self.axial = problem.symmetry.axis is not None
-        self.axes, self.mirrored = mirror_axes(problem.symmetry)
+        axial = problem.symmetry.axis is not None
+        varying = (0, 2) if axial else range(problem.dim)  # the axes along which v does
+        frame, mirrored = mirror_axes(problem.symmetry)
+        error /= tuning.safety * problem.electrons**0.5 * (tuning.two_axes if len(varying) == 2 else 1.0)
         rng = np.random.default_rng(0)
-        error = error / (tuning.safety * problem.electrons**0.5)
         near, far = tuning.probes
         probes = np.concatenate([problem.draw(near, rng), problem.far_nodes(far, rng)])
-        probes = problem.symmetry.fold(probes) if self.axial else probes
+        probes = problem.symmetry.fold(probes) if axial else probes
         nearest = np.linalg.norm(probes[:, None] - problem.centres, axis=-1).min(1)
         step = 0.15 * (nearest + np.quantile(nearest, 0.1))
-        self.varying = (0, 2) if self.axial else range(problem.dim)  # the axes along which v does
-        error /= tuning.two_axes if len(self.varying) == 2 else 1.0
-        needs = {k: self._need(v, in_space(probes), step, k, error) for k in self.varying}
-        most = tuning.rough_points if rough else tuning.most_points
+        probes = in_space(probes)
+        needs = {}
+        for k in varying:
+            places = np.abs(probes @ frame[k]) if mirrored[k] else probes @ frame[k]
+            order = places.argsort()
+            needs[k] = places[order], tuning.spacings(self._fourth(v, probes, step, frame[k])[order], error)
+        axes = [Axis.constant()] * 3
         for coarser in 1.15 ** np.arange(64):
-            self.knots = [np.arange(4.0)] * 3
             for k, (places, spacings) in needs.items():
-                start = 0.0 if self.mirrored[k] else places[spacings.argmin()]
-                right = tuning.march(places, coarser * spacings, start, 1)
-                left = -right if self.mirrored[k] else tuning.march(places, coarser * spacings, start, -1)
-                self.knots[k] = np.concatenate([left[:0:-1], right])
-            if np.prod([len(self._sampled(k)[0]) for k in range(3)]) <= most:
+                axes[k] = tuning.axis(places, coarser * spacings, mirrored[k])
+            self.grid = Grid(frame[None], tuple(axes))
+            if np.prod(self.grid.shape) <= (tuning.rough_points if rough else tuning.most_points):
                 break
 
     def _remainder(self, v: Any, points: Array) -> Array:
         return values_of(v, points) - self.charge / np.sqrt(1 + np.einsum("ij,ij->i", points, points))
 
-    def _need(self, v: Any, probes: Array, step: Array, k: int, error: float) -> tuple[Array, Array]:
-        """Places along axis k, and the spacing that each needs."""
-        points = probes[:, None] + (step[:, None] * np.arange(-2, 3))[..., None] * self.axes[k]
-        fourth = np.diff(self._remainder(v, points.reshape(-1, 3)).reshape(-1, 5), 4)[:, 0] / step**4
-        places = probes @ self.axes[k]
-        places = np.abs(places) if self.mirrored[k] else places
-        order = places.argsort()
-        return places[order], Tabulation().spacings(fourth[order], error)
-
-    def _sampled(self, k: int) -> tuple[Array, Array]:
-        """The coordinates along axis k at which v is needed, and for each knot the one that it takes."""
-        knots = self.knots[k]
-        if k not in self.varying:
-            knots = np.zeros(len(knots))
-        return np.unique(np.abs(knots) if self.mirrored[k] else knots, return_inverse=True)  # type: ignore[return-value]
+    def _fourth(self, v: Any, probes: Array, step: Array, direction: Array) -> Array:
+        """The fourth derivative at each probe."""
+        points = probes[:, None] + (step[:, None] * np.arange(-2, 3))[..., None] * direction
+        return np.diff(self._remainder(v, points.reshape(-1, 3)).reshape(-1, 5), 4)[:, 0] / step**4
 
     def __call__(self, v: Any) -> Sum | Shaped:
         if isinstance(v, Shaped):
             return v._replace(inner=self(v.inner))
-        (x, y, z), copies = zip(*map(self._sampled, range(3)))
-        plane = (y[:, None, None] * self.axes[1] + z[:, None] * self.axes[2]).reshape(-1, 3)
-        slabs = np.array_split(x, 1 + len(x) * len(plane) // 2**17)
-        values = [self._remainder(v, (s[:, None, None] * self.axes[0] + plane).reshape(-1, 3)) for s in slabs]
-        table = np.concatenate(values).reshape(len(x), len(y), len(z))
-        for solver, index in zip(map(_interpolation, self.knots), copies):  # each moves its axis to the end
-            table = np.tensordot(table, solver @ np.eye(index.max() + 1)[index], (0, 1))
-        spline = spline_form(table, list(map(_padded, self.knots)), self.axes[None], [False] * 3, self.axial)
-        return Sum(Tail(self.charge), spline)
+        free = self.grid.interpolate(lambda points: self._remainder(v, points))
+        return Sum(Tail(self.charge), self.grid.form(self.grid.tied(free)))

@@ -18,7 +18,7 @@ from sce_torch.geometry.profile import ProfileProblem
 
 
 @dataclass(frozen=True)
-class Comotion:
+class AngleSearch:
     """The search for the angles, and the quadrature over the shells.
 
     Attributes:
@@ -47,7 +47,7 @@ def arrange(
     # Relaxing moves an absent electron to the end, so it starts there.
     radii = problem.count.absent_last(radii[..., None])[..., 0]
     x, value = relax_angles(problem, problem.lay_out(radii, rng), SEARCH)
-    tuning = Comotion()
+    tuning = AngleSearch()
     for shake in np.resize(tuning.shakes, rounds):
         rows_away = int(rng.choice([-1, 1]) * tuning.reach ** rng.random())
         unit = np.roll(x / np.linalg.norm(x, axis=-1, keepdims=True), rows_away, 0)
@@ -61,7 +61,7 @@ def arrange(
 
 def comotion_plan(problem: ProfileProblem, rng: np.random.Generator, hurried: bool = False) -> Plan:
     """One electron in each shell that holds one. If `hurried`, the angles are rough."""
-    tuning = Comotion()
+    tuning = AngleSearch()
     rounds = 0 if hurried else tuning.rounds_each * problem.electrons
     rules = []
     start = problem.density.partners(np.zeros(1))

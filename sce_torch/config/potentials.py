@@ -12,7 +12,7 @@ from sce_torch.config.fields import Length, Real, Section, Whole, Width, listed
 # Each kind's class. It is named and not imported, so that a config is checked before torch loads.
 POTENTIALS = {
     "neural": "sce_torch.potentials.neural:Neural",
-    "grid": "sce_torch.potentials.grid:Grid",
+    "grid": "sce_torch.potentials.grid:GridPotential",
     "gaussian": "sce_torch.potentials.gaussian:Gaussian",
     "custom": "sce_torch.potentials.custom:UserNetwork",
 }

@@ -60,6 +60,10 @@ class Axis:
 
     knots: Array
 
+    @classmethod
+    def constant(cls) -> "Axis":
+        return cls(np.array([-1.0, 1.0]))
+
     @property
     def flat(self) -> bool:
         return len(self.knots) == 2
@@ -102,7 +106,7 @@ class Axis:
     @cached_property
     def peaks(self) -> Array:
         """About where each free B-spline is largest: interpolating there is stable."""
-        means = np.convolve(self.padded[1:-1], np.ones(3), "valid").astype(float) / 3
+        means: Array = np.convolve(self.padded[1:-1], np.ones(3) / 3, "valid").astype(np.float64)
         return np.zeros(1) if self.flat else means[self.free]
 
     @cached_property
@@ -252,7 +256,7 @@ class Spacing:
         """With about so many cells."""
         frames, wishes = self._layout(problem)
         wanted = np.prod([total[-1] for _, total in wishes.values()])
-        axes = [Axis(np.array([-1.0, 1.0]))] * 3
+        axes = [Axis.constant()] * 3
         for k, (s, total) in wishes.items():
             count = max(self.fewest, round(total[-1] * (cells / wanted) ** (1 / len(wishes))))
             axes[k] = Axis(np.interp(np.linspace(0, total[-1], count + 1), total, s))

@@ -13,7 +13,7 @@ from sce_torch.potentials.base import Potential
 from sce_torch.potentials.plummer import Placement, fit_charges
 
 
-class Grid(Potential):
+class GridPotential(Potential):
     """Plummer charges plus a cubic spline that ends far out in the tail."""
 
     kind = "grid"
@@ -35,7 +35,7 @@ class Grid(Potential):
         knots: int | None,
         spacing: float | None,
         extent: float | None,
-    ) -> "Grid":
+    ) -> "GridPotential":
         if not isinstance(problem, ProfileProblem):
             raise InputError(
                 "A grid potential needs a spherical or circular density, or a line; "
@@ -73,7 +73,7 @@ class Grid(Potential):
         return self.knots.cpu().numpy()
 
 
-class EvenGrid(Grid):
+class EvenGrid(GridPotential):
     """The paper's grid: an even v, free at evenly spaced points, and exactly the tail beyond them."""
 
     kind = "even_grid"
@@ -93,7 +93,7 @@ def _tensors(problem: ProfileProblem, state: dict[str, Array], index: Array) -> 
     return tensors | {"index": torch.as_tensor(index, dtype=torch.int64, device=problem.device)}
 
 
-def _spline(problem: ProfileProblem, count: int, rng: np.random.Generator) -> Grid:
+def _spline(problem: ProfileProblem, count: int, rng: np.random.Generator) -> GridPotential:
     """B-splines on knots that follow the density. The far knots let the inside shift against the tail."""
     sites = Placement().sites(problem, rng)
     knots = problem.knots(count)
@@ -112,7 +112,7 @@ def _spline(problem: ProfileProblem, count: int, rng: np.random.Generator) -> Gr
         size = size // 2
     state = {"scales": sites.scales, "charges": fit_charges(problem, sites, rng), "knots": knots}
     state |= {"pieces": pieces, "fixed": np.zeros(1), "head": np.zeros(size)}
-    return Grid(**_tensors(problem, state, np.where(free, index, size)))
+    return GridPotential(**_tensors(problem, state, np.where(free, index, size)))
 
 
 def _even_grid(problem: ProfileProblem, spacing: float, extent: float, rng: np.random.Generator) -> EvenGrid:

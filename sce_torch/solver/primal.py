@@ -20,7 +20,7 @@ from sce_torch.threads import thread_count
 
 
 @dataclass(frozen=True)
-class Effort:
+class Pacing:
     """How much work the next pass gets.
 
     Attributes:
@@ -50,7 +50,7 @@ class Primal:
         self.problem = bounding.planner.problem
         self.most = most.plan
         self.recipe = Recipe()
-        self.effort = Effort()
+        self.pacing = Pacing()
         self.done = True
         self._stored: Pass | None = None
         # The work that was done lately and its seconds. Before any, a guess that the first steps outweigh.
@@ -71,7 +71,7 @@ class Primal:
 
     def _late(self) -> bool:
         """Whether to give up the pass. One that is mending can end at once."""
-        return self._work_left() < -self.effort.pause / 4
+        return self._work_left() < -self.pacing.pause / 4
 
     def due(self, state: State) -> bool:
         best = state.best.potential
@@ -91,20 +91,20 @@ class Primal:
 
     def _next_work(self, state: State) -> tuple[float, bool]:
         """In nominal seconds, and whether it is all that the budget allows. 0 if that is too little."""
-        effort = self.effort
+        pacing = self.pacing
         flow = state.flow
         found = state.bracket
         assert flow.x is not None
         before = flow.work or self.recipe.work_for(self.problem, len(flow.x))
-        least = effort.growth[0] if flow.work else 1.0
+        least = pacing.growth[0] if flow.work else 1.0
         ratio = 1.0
         if found is not None:
-            aim = effort.aim * self.bounding.allowed_width(found.upper)
+            aim = pacing.aim * self.bounding.allowed_width(found.upper)
             ratio = found.extent / max(aim, 1e-6 * abs(found.extent), 1e-300)
-        needed = before * max(max(ratio, 0.0) ** (1 / effort.law), least)
-        work = min(needed, before * effort.growth[1])
+        needed = before * max(max(ratio, 0.0) ** (1 / pacing.law), least)
+        work = min(needed, before * pacing.growth[1])
         left = self._work_left()
-        if left >= needed or left >= effort.room * work:
+        if left >= needed or left >= pacing.room * work:
             return work, False
         overhead = sum(map(self.recipe.setup_work, self._runner(state, left, True).stages)) if left > 0 else 0
         return (left - overhead if left - overhead > 0.75 * least * before else 0.0), True
@@ -154,7 +154,7 @@ class Primal:
         began = time.monotonic()
         fixed, flexible = runner.work_left()
         spare = self._work_left() - fixed
-        least, most = self.effort.stretch
+        least, most = self.pacing.stretch
         haste = float(np.clip(flexible / max(spare, 1e-9), least if runner.now.filling else 1.0, most))
         if runner.mending and self._late():
             haste = runner.rounds
@@ -167,7 +167,7 @@ class Primal:
         self._work = 0.95 * self._work + work
         self._seconds = 0.95 * self._seconds + seconds
         late = self._late() and not runner.mending
-        paused = self._turn_work > self.effort.pause
+        paused = self._turn_work > self.pacing.pause
         self.done = runner.outcome is not None or paused or late
         return Step(runner.cost, None, 1 - (fixed_now + flexible_now) / runner.work)
 
@@ -186,7 +186,7 @@ class Primal:
             before = flow.plan.cost
         width = state.bracket.width if state.bracket else math.inf
         capped = runner.now.count >= self.recipe.count_for(self.problem, math.inf, self.most)
-        stalled = capped and bool(flow.work) and before - plan.cost < self.effort.stall * width
+        stalled = capped and bool(flow.work) and before - plan.cost < self.pacing.stall * width
         kept = plan
         if flow.x is not None and before < plan.cost:  # a hurried pass, or one that is no finer
             earlier = flow.plan or sampled_plan(

@@ -223,7 +223,7 @@ def test_a_run_resumes_exactly_from_any_part_of_a_pass():
     whole = Solver(checkpoint.problem, checkpoint.config).run()
     while True:
         solver = Solver(checkpoint.problem, checkpoint.config, state=checkpoint.state)
-        solver.primal.effort = replace(solver.primal.effort, pause=0.0)
+        solver.primal.pacing = replace(solver.primal.pacing, pause=0.0)
         take_turn(solver)
         if solver.solution is not None:
             break
