@@ -82,7 +82,7 @@ def test_potential_and_kernel_are_the_derivatives_of_the_energy():
 @pytest.mark.parametrize("system", TABLE)
 def test_comotion_loop_matches_the_reference(system):
     model = comotion_solution(wire(*system))
-    (repulsion, energy, count) = TABLE[system]
+    repulsion, energy, count = TABLE[system]
     assert model.comotion().energy == pytest.approx(repulsion, rel=3e-5)
     assert total_energy(model) == pytest.approx(energy, abs=1e-6)
     assert peaks(model.guess.rho) == count

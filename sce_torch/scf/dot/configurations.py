@@ -4,13 +4,14 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import slack
 from sce_torch.adversary.search import PinnedSearch
 from sce_torch.arrays import Array
-from sce_torch.ascent.newton import SoftMinimum
+from sce_torch.ascent.newton import SparseSoftMinimum
 from sce_torch.geometry.sphere import DiscProblem
 from sce_torch.kernels.forms import cubic_pieces
 from sce_torch.potentials.base import electron_sum
@@ -50,11 +51,11 @@ class Sector:
     def slack(self, v: BoxSpline, x: Array) -> Array:
         return slack(self.problem.bare_interaction, v, torch.from_numpy(x)).numpy()
 
-    def cuts(self, v: BoxSpline, temperature: float) -> SoftMinimum:
+    def cuts(self, v: BoxSpline, temperature: float) -> SparseSoftMinimum:
         """This count's part of the least slack, as a function of a change of v's head."""
-        level = torch.from_numpy(self.slack(v, self.x))
-        slope = electron_sum(v.features, torch.from_numpy(self.x))
-        return SoftMinimum(level[None], slope[None], level.new_tensor([self.mass]), temperature, active=1e-8)
+        level = torch.from_numpy(self.slack(v, self.x))[None]
+        slope = sparse.csr_array(electron_sum(v.features, torch.from_numpy(self.x)).numpy())
+        return SparseSoftMinimum(level, slope, level.new_tensor([self.mass]), temperature, active=1e-8)
 
     def _minima(
         self, v: BoxSpline, seeds: Array, radii: Array, starts: int, rng: np.random.Generator
