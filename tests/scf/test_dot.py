@@ -47,3 +47,11 @@ def test_dots_reach_or_undercut_the_comotion_energy(cli, electrons, omega, comot
     )[1]
     assert record["converged"] and record["gap"] < 1e-4
     assert 0.997 * comotion < record["total_energy"] < comotion + 1e-4 * record["vee_sce"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_loop_does_not_end_where_its_two_estimates_cross(seed):
+    equations = DotEquations(DotConfig(kind="dot", electrons=5, omega=0.001), Coulomb(), seed)
+    assert any(equations.advance(equations.width(1e-4)).converged for _ in range(200))
+    assert equations.vee == pytest.approx(0.06178, rel=2e-3)  # at the crossing it is about 1% lower
