@@ -15,10 +15,10 @@ from sce_torch.ascent.newton import SparseSoftMinimum
 from sce_torch.geometry.sphere import DiscProblem
 from sce_torch.kernels.forms import cubic_pieces
 from sce_torch.potentials.base import electron_sum
-from sce_torch.potentials.grid import Grid
+from sce_torch.potentials.grid import GridPotential
 
 
-class BoxSpline(Grid):
+class BoxSpline(GridPotential):
     """B-splines in r that sum to 1 in the orbitals' box. Outside it v falls, so that no electron leaves."""
 
     @classmethod
