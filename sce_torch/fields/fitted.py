@@ -25,7 +25,7 @@ from sce_torch.solver.state import Solution
 
 
 class Sample(NamedTuple):
-    """Points (M, dim), their weights (M,), and what v and S are there, less the trained v (M, 2)."""
+    """Points (M, dim), their weights (M,), and what v and S are there, less the trained network (M, 2)."""
 
     points: Tensor
     weights: Tensor
@@ -36,8 +36,9 @@ def _sample(solution: Solution, x: Array, weights: Array, shifts: Array) -> Samp
     """Electron 0 of each configuration (M, N, dim). v there is the trained one plus `shifts` (M,)."""
     problem = solution.problem
     y = problem.tensor(x)
-    repulsion = pair_field(problem.interaction, y)[0] - solution.potential.values(y[:, 0])
-    return Sample(y[:, 0], problem.tensor(weights), torch.stack([problem.tensor(shifts), repulsion], 1))
+    v = solution.potential.values(y[:, 0]) + problem.tensor(shifts)
+    fields = torch.stack([v, pair_field(problem.interaction, y)[0]], 1)
+    return Sample(y[:, 0], problem.tensor(weights), fields - solution.potential.unsplined.values(y[:, 0])[:, None])
 
 
 def _plan_sample(solution: Solution, slack_at_infinity: float) -> Sample:
@@ -71,7 +72,10 @@ def _normal_equations(bases: list[Potential], sample: Sample) -> Tensor:
 
 @dataclass(frozen=True)
 class FittedFields:
-    """The trained v plus one fit where the density is above `thin`, and plus another where it is below."""
+    """The trained v plus one fit where the density is above `thin`, and plus another where it is below.
+
+    The flow's spline is left to the fits, which smooth out its noise and its seal.
+    """
 
     solution: Solution
     bases: list[Potential]
@@ -87,7 +91,7 @@ class FittedFields:
         inner, outer = torch.cat([_features(self.bases, part) @ both for part in x.split(CHUNK)]).chunk(2, 1)
         thin = self.thin + 1e-300
         share = problem.tensor(thin / (thin + problem.density(problem.outward(points))))[:, None]
-        v, repulsion = to_numpy(self.solution.potential.values(x)[:, None] + inner.lerp(outer, share)).T
+        v, repulsion = to_numpy(self.solution.potential.unsplined.values(x)[:, None] + inner.lerp(outer, share)).T
         return v, self.scale * repulsion
 
 
@@ -158,6 +162,8 @@ class FieldFitter:
         far = far._replace(weights=far.weights * growth)
         outer = self._coefficients(inside + _normal_equations(bases, far))
         thin = float(problem.density_quantiles(self.thin_share))
+        fields = FittedFields(solution, bases, inner, outer, thin)
         # A sampled plan lies above V by the spacing of its points, and so does S, in proportion.
-        scale = solution.bracket.estimate / solution.bracket.upper
-        return FittedFields(solution, bases, inner, outer, thin, scale)
+        points, weights = problem.quadrature(0)
+        cost = problem.count.mean * float(weights @ fields(points)[1]) / 2
+        return replace(fields, scale=solution.bracket.estimate / cost if cost > 0 else 1.0)
