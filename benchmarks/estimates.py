@@ -63,7 +63,7 @@ def _pair(index: int) -> tuple[str, densities.Density, densities.Density]:
     if index < SPHERES:
         name, density = _density(index)
         return name, density, density
-    (name, electrons, moves) = SYMMETRIC[index - SPHERES]
+    name, electrons, moves = SYMMETRIC[index - SPHERES]
     rng = np.random.default_rng([SEED, index])
     widths = np.array([0.4, 1, 2]) * rng.uniform(0.8, 1.2, 3)
     charges = electrons * rng.dirichlet([5, 5, 5])
@@ -79,8 +79,8 @@ def _pair(index: int) -> tuple[str, densities.Density, densities.Density]:
 
 def far_atoms(atom: Any, distance: float) -> float:
     """The cost of each atom's own plan, with their directions paired as (x, y, z) and (-x, -y, z)."""
-    (t, along_radius) = leggauss(200)
-    (z, along_z) = leggauss(48)
+    t, along_radius = leggauss(200)
+    z, along_z = leggauss(48)
     share = ((t + 1) / 2) ** 3 / 2  # of the electrons within the inner one; it crowds at the ends
     radii = np.stack([atom.quantile(share), -atom.quantile(1 - share)], 1)[:, None, :, None]
     unit = np.stack([np.sqrt(1 - z * z), 0 * z, z], 1)[:, None]

@@ -104,7 +104,7 @@ def command(case: Case, source: Path, cores: list[int], *words: str, threads: in
                 os.sched_setaffinity(process.pid, cores)
             assert process.stdout is not None
             output = process.stdout.read()
-            (_, status, usage) = os.wait4(process.pid, 0)
+            _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{case} failed in {source}")
     row: Row = json.loads(output) | {"seconds": time.perf_counter() - began, "gb": usage.ru_maxrss / 1e6}

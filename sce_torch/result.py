@@ -306,6 +306,7 @@ class Result:
     def plan(self) -> tuple[Tensor, Tensor]:
         """The plan behind `upper`. In a sphere or a disc, each configuration stands for all its rotations.
 
+        It is not symmetrised: only all N electrons together have the density rho.
         In a plane and in 3D it holds a sample of the density. At a loose tolerance, a smooth average over it
         is off by up to 2e-3; `upper` is corrected for that.
 

@@ -55,7 +55,7 @@ def assert_plan_is_behind_upper(result, tolerance=1e-3):
     """The plan has the density's smooth averages, and its Coulomb cost is `upper`."""
     x, weights = (part.numpy() for part in result.plan())
     density = result.density
-    (points, mass) = result.density.quadrature(1)
+    points, mass = result.density.quadrature(1)
     assert weights.sum() == pytest.approx(1) and weights.min() >= 0
     size = density.second_moment**0.5
     spherical = density.kind in ("radial", "circular")

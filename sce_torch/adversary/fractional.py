@@ -42,7 +42,7 @@ class Mixed:
 
     def _climb(self, x: Tensor, steps: int = 60) -> Minima:
         """Lone electrons (M, dim), up the potential."""
-        (value, slope) = self.potential.gradient(x)
+        value, slope = self.potential.gradient(x)
         step = x.new_full((len(x), 1), 0.1)
         for _ in range(steps):
             y = x + step * torch.nn.functional.normalize(slope, dim=-1, eps=1e-300)

@@ -38,7 +38,9 @@ def _sample(solution: Solution, x: Array, weights: Array, shifts: Array) -> Samp
     y = problem.tensor(x)
     v = solution.potential.values(y[:, 0]) + problem.tensor(shifts)
     fields = torch.stack([v, pair_field(problem.interaction, y)[0]], 1)
-    return Sample(y[:, 0], problem.tensor(weights), fields - solution.potential.unsplined.values(y[:, 0])[:, None])
+    return Sample(
+        y[:, 0], problem.tensor(weights), fields - solution.potential.unsplined.values(y[:, 0])[:, None]
+    )
 
 
 def _plan_sample(solution: Solution, slack_at_infinity: float) -> Sample:
@@ -91,7 +93,9 @@ class FittedFields:
         inner, outer = torch.cat([_features(self.bases, part) @ both for part in x.split(CHUNK)]).chunk(2, 1)
         thin = self.thin + 1e-300
         share = problem.tensor(thin / (thin + problem.density(problem.outward(points))))[:, None]
-        v, repulsion = to_numpy(self.solution.potential.unsplined.values(x)[:, None] + inner.lerp(outer, share)).T
+        v, repulsion = to_numpy(
+            self.solution.potential.unsplined.values(x)[:, None] + inner.lerp(outer, share)
+        ).T
         return v, self.scale * repulsion
 
 

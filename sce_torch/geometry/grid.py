@@ -160,7 +160,7 @@ class Grid:
 
     def at_peaks(self, function: Callable[[Array], Array]) -> Array:
         """A function (M, 3) -> (M,), where each free B-spline is largest."""
-        (x, y, z) = (axis.peaks for axis in self.axes)
+        x, y, z = (axis.peaks for axis in self.axes)
         frame = self.frames[0]
         plane = (y[:, None, None] * frame[1] + z[:, None] * frame[2]).reshape(-1, 3)
         slabs = np.array_split(x, min(len(x), 1 + len(x) * len(plane) // 2**17))

@@ -32,7 +32,7 @@ class CrossSection(NamedTuple):
 
     def line(self, count: int) -> tuple[Array, Array]:
         """Coordinates and points. Radii crowd towards the core."""
-        (low, high) = self.limits[0]
+        low, high = self.limits[0]
         t = np.linspace(0, 1, count)
         t = low + (high - low) * (t**2 if self.radial else t)
         return t, self.origin + t[:, None] * self.axes[0]

@@ -25,17 +25,16 @@ from sce_torch.kernels.lanes import (
     store,
     where,
 )
-from sce_torch.kernels.pairs import repel
+from sce_torch.kernels.pairs import TINY, repel
 
-# Rows of `Work.lane`
+# Rows of `SearchWork.lane`
 ENERGY, TRIAL, COST, SLOPE, BEND, ACCEPT, UPDATE, SCALE, FRESH, LENGTH, DECREASE, CAP, STEPS, STILL = range(
     14
 )
+# Numba compiles these into the kernels, so they are no fields.
 ARMIJO = 1e-4  # a step must gain this share of what its slope promises
-# the step length after a rejected and an accepted step
-SHRINK = 0.3
-GROW = 3.0
-TINY = 1e-30  # keeps divisions finite, also in float32
+SHRINK = 0.3  # of the step length, after a rejected step
+GROW = 3.0  # ... which one accepted step all but undoes
 DENSE_UP_TO = 18  # coordinates; beyond, L-BFGS is both faster and finds deeper minima
 MEMORY = 8  # steps that L-BFGS keeps
 LONGEST = 1e3  # in float32 no electron counts as farther off, so that one that escapes does not overflow
@@ -52,7 +51,7 @@ class Rules(NamedTuple):
     tabulated: bool  # the repulsion is a table, and not Coulomb's
 
 
-class Work(NamedTuple):
+class SearchWork(NamedTuple):
     vectors: Any  # (10, 3 N, LANES)
     electrons: Any  # (3, N, LANES)
     triangle: Any  # empty if the memory is limited
@@ -62,16 +61,18 @@ class Work(NamedTuple):
     source: Any  # (LANES,): each lane's configuration, or -1
 
 
-def workspace(n: int, dim: int, dtype: Any) -> Work:
+def workspace(n: int, dim: int, dtype: Any) -> SearchWork:
     size = n * dim
     dense = n * dim <= DENSE_UP_TO
     shapes = (10, 3 * n), (3, n), (dense * size * (size + 1) // 2,), (2, MEMORY, (not dense) * (size + 1))
     vectors, electrons, triangle, history = (rows(*shape, dtype=dtype) for shape in shapes)
-    return Work(vectors, electrons, triangle, history, rows(14), rows(2, dtype=dtype), np.full(LANES, -1))
+    return SearchWork(
+        vectors, electrons, triangle, history, rows(14), rows(2, dtype=dtype), np.full(LANES, -1)
+    )
 
 
 @kernel
-def _evaluate(field: Any, pair: Table, rules: Rules, work: Work) -> None:
+def _evaluate(field: Any, pair: Table, rules: Rules, work: SearchWork) -> None:
     """The energy, gradient, stiffness and 1 / nearest distance at the trial positions."""
     x = work.vectors[1]
     gradient = work.vectors[3]
@@ -103,7 +104,7 @@ def _evaluate(field: Any, pair: Table, rules: Rules, work: Work) -> None:
 
 
 @kernel
-def _judge(rules: Rules, work: Work, size: int) -> None:
+def _judge(rules: Rules, work: SearchWork, size: int) -> None:
     """Accept or reject each lane's step, and decide how its inverse Hessian changes."""
     gradient = work.vectors[2]
     new_gradient = work.vectors[3]
@@ -135,7 +136,7 @@ def _judge(rules: Rules, work: Work, size: int) -> None:
 
 
 @kernel
-def _update(work: Work, size: int) -> None:
+def _update(work: SearchWork, size: int) -> None:
     """One pass applies the last rank-two update, and forms H g for the trial points."""
     x = work.vectors[0]
     gradient = work.vectors[2]
@@ -185,7 +186,7 @@ def _update(work: Work, size: int) -> None:
 
 
 @kernel
-def _update_limited(work: Work, size: int, turn: int) -> None:
+def _update_limited(work: SearchWork, size: int, turn: int) -> None:
     """H g for the trial points by the two-loop recursion. A step that taught nothing has the rate 0."""
     gradient = work.vectors[2]
     new_gradient = work.vectors[3]
@@ -241,7 +242,7 @@ def _update_limited(work: Work, size: int, turn: int) -> None:
 
 
 @kernel
-def _advance(work: Work, size: int) -> None:
+def _advance(work: SearchWork, size: int) -> None:
     """Move the lanes whose step was accepted: their point, gradient, Newton step and closeness."""
     accept = like(work.vectors, load(work.lane, ACCEPT))
     for old, new in (0, 1), (2, 3), (5, 6):
@@ -256,7 +257,7 @@ def _advance(work: Work, size: int) -> None:
 
 
 @kernel
-def _propose(rules: Rules, work: Work, size: int) -> None:
+def _propose(rules: Rules, work: SearchWork, size: int) -> None:
     """The next trial positions."""
     x = work.vectors[0]
     trial = work.vectors[1]
@@ -289,7 +290,7 @@ def _propose(rules: Rules, work: Work, size: int) -> None:
 
 
 @kernel
-def _exchange(rules: Rules, work: Work, x: Any, values: Any, taken: int) -> int:
+def _exchange(rules: Rules, work: SearchWork, x: Any, values: Any, taken: int) -> int:
     """Write finished lanes back and refill them. Returns how many configurations have been taken."""
     lane = work.lane
     n = x.shape[1]
@@ -328,7 +329,7 @@ def _exchange(rules: Rules, work: Work, x: Any, values: Any, taken: int) -> int:
 
 
 @njit(**OPTIONS)
-def relax(field: Any, pair: Table, rules: Rules, work: Work, x: Any, values: Any) -> None:
+def relax(field: Any, pair: Table, rules: Rules, work: SearchWork, x: Any, values: Any) -> None:
     """Relax x (M, N, dim) in place; `values` gets c less the sum of v over the moving electrons."""
     size = x.shape[1] * x.shape[2]
     taken = 0

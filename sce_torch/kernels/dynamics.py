@@ -53,14 +53,14 @@ class Blocks(NamedTuple):
     slack: Any  # (B, LANES) float64: c - sum v before the last step
 
 
-class Work(NamedTuple):
+class StepWork(NamedTuple):
     gradient: Any  # (3 N, LANES)
     electrons: Any  # (2, N, LANES): stiffness and closeness
     spare: Any
 
 
-def workspace(n: int) -> Work:
-    return Work(rows(3 * n, dtype=np.float32), rows(2, n, dtype=np.float32), rows(2, dtype=np.float32))
+def workspace(n: int) -> StepWork:
+    return StepWork(rows(3 * n, dtype=np.float32), rows(2, n, dtype=np.float32), rows(2, dtype=np.float32))
 
 
 @kernel
@@ -73,7 +73,9 @@ def _deposit(spline: Spline, moments: Any, a: Any, b: Any, c: Any, weight: Any) 
 
 
 @kernel
-def _move(motion: Motion, work: Work, x: Any, speed: Any, i: int, there: Any, noise: Any, draw: int) -> Any:
+def _move(
+    motion: Motion, work: StepWork, x: Any, speed: Any, i: int, there: Any, noise: Any, draw: int
+) -> Any:
     """One step of electron i. Returns 1 / its plain mass: a penalty that knew the added one would undo it."""
     n = work.electrons.shape[1]
     gradient = work.gradient
@@ -107,7 +109,7 @@ def _move(motion: Motion, work: Work, x: Any, speed: Any, i: int, there: Any, no
 
 @njit(**OPTIONS)
 def advance(
-    field: Sum, pair: Table, motion: Motion, work: Work, blocks: Blocks, noise: Any, draws: Any, sums: Any
+    field: Sum, pair: Table, motion: Motion, work: StepWork, blocks: Blocks, noise: Any, draws: Any, sums: Any
 ) -> None:
     """One step of every electron, with the kicks that stand in `noise` (R, LANES) from each of `draws`.
 

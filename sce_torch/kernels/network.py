@@ -11,10 +11,6 @@ from sce_torch.kernels.forms import Network, in_space
 from sce_torch.kernels.lanes import LANES, OPTIONS, load, store
 from sce_torch.threads import thread_map, thread_slices
 
-# points in one call: enough to be worth a thread, and quick to interrupt
-FEWEST = 2**10
-MOST = 2**17
-
 
 @njit(**OPTIONS)
 def network_values(field: Network, points: Any, values: Any) -> None:
@@ -53,14 +49,16 @@ def network_sums(field: Network, x: Any, sums: Any) -> None:
 
 
 def values_of(field: Network, points: Array) -> Array:
-    points, values = np.ascontiguousarray(in_space(points)), np.empty(len(points))
-    parts = thread_slices(len(points), FEWEST, MOST)
+    points = np.ascontiguousarray(in_space(points))
+    values = np.empty(len(points))
+    parts = thread_slices(len(points), 2**10, 2**17)  # worth a thread, and quick to interrupt
     thread_map(lambda part: network_values(with_scratch(field), points[part], values[part]), parts)
     return values
 
 
 def sums_of(field: Network, x: Array) -> Array:
-    x, sums = np.ascontiguousarray(in_space(x)), np.empty((len(x), len(field.head) + len(field.sites)))
-    parts = thread_slices(len(x), max(LANES, FEWEST // x.shape[1]), MOST // x.shape[1])
+    x = np.ascontiguousarray(in_space(x))
+    sums = np.empty((len(x), len(field.head) + len(field.sites)))
+    parts = thread_slices(len(x), max(LANES, 2**10 // x.shape[1]), 2**17 // x.shape[1])
     thread_map(lambda part: network_sums(with_scratch(field), x[part], sums[part]), parts)
     return sums

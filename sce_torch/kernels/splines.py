@@ -11,10 +11,6 @@ from sce_torch.kernels.caching import njit
 from sce_torch.kernels.forms import in_space
 from sce_torch.threads import thread_map, thread_slices
 
-# points in one call: enough to be worth a thread, and quick to interrupt
-FEWEST = 2**12
-MOST = 2**19
-
 
 @njit(nogil=True)
 def _basis(knots: Array, pieces: Array, rows: Indices, s: float, weights: Array, near: Indices) -> None:
@@ -66,11 +62,13 @@ def spline_values(
     """
     knots, pieces, ties = (tuple(map(np.ascontiguousarray, part)) for part in zip(*axes))
     rows = tuple(np.where(tie.any(1), tie.argmax(1), -1) for tie in ties)
-    free, points, values = np.ascontiguousarray(free), in_space(points), np.zeros(len(points))
+    free = np.ascontiguousarray(free)
+    points = in_space(points)
+    values = np.zeros(len(points))
 
     def work(part: slice) -> None:
         for frame in frames:
             _add_values(free, knots, pieces, rows, axial, points[part] @ frame.T, values[part])
 
-    thread_map(work, thread_slices(len(points), FEWEST, MOST))
+    thread_map(work, thread_slices(len(points), 2**12, 2**19))
     return values / len(frames)

@@ -52,7 +52,7 @@ class Deal(NamedTuple):
     pair: Any  # from `pair_table`, or None for Coulomb
 
 
-class Work(NamedTuple):
+class SwapWork(NamedTuple):
     places: Any  # (3, LANES)
     cost: Any  # (LANES, LANES): of configuration i with point j
     block: Any  # (4, LANES) int32: point, slot, the configuration's first slot, and the point it now holds
@@ -61,11 +61,11 @@ class Work(NamedTuple):
     bits: Any  # the same memory, as uint32
 
 
-def workspace(configurations: int) -> Work:
+def workspace(configurations: int) -> SwapWork:
     places, cost, spare = (rows(count, dtype=np.float32) for count in (3, LANES, 2))
     block = np.zeros((4, LANES), np.int32)
     seen = np.zeros(configurations, np.int32)
-    return Work(places, cost, block, seen, spare, spare.view(np.uint32))
+    return SwapWork(places, cost, block, seen, spare, spare.view(np.uint32))
 
 
 def pair_table(w: Callable[[Array], Array]) -> Any:
@@ -118,7 +118,7 @@ def _by_pair(pair: Any, work: Any, x: Any, first: Any, n: Any, a: Any, b: Any, c
 
 
 @kernel
-def _field(deal: Deal, work: Work, first: int, own: int, a: Any, b: Any, c: Any) -> Any:
+def _field(deal: Deal, work: SwapWork, first: int, own: int, a: Any, b: Any, c: Any) -> Any:
     """The repulsion that electron `own` would feel at each of sixteen places."""
     kept = deal.x[own, 0]
     deal.x[own, 0] = AWAY
@@ -128,7 +128,7 @@ def _field(deal: Deal, work: Work, first: int, own: int, a: Any, b: Any, c: Any)
 
 
 @kernel
-def _price(deal: Deal, work: Work, order: Any, start: int, stride: int, ahead: int, stamp: int) -> None:
+def _price(deal: Deal, work: SwapWork, order: Any, start: int, stride: int, ahead: int, stamp: int) -> None:
     """Fill the costs of the block at `start`, while the cache fetches the block at `ahead`."""
     x = deal.x
     frames = deal.frames
@@ -191,7 +191,7 @@ def _put(deal: Deal, p: int) -> None:
 
 
 @kernel
-def _swap(deal: Deal, work: Work, allowed: Any, draw: int) -> int:
+def _swap(deal: Deal, work: SwapWork, allowed: Any, draw: int) -> int:
     """Offer swaps within the priced block, and carry out the result. Returns how many points moved."""
     cost = work.cost
     block = work.block
@@ -219,7 +219,7 @@ def _swap(deal: Deal, work: Work, allowed: Any, draw: int) -> int:
 
 
 @njit(**OPTIONS)
-def sweep(deal: Deal, work: Work, order: Any, allowed: Any, draws: Any, leap: int) -> int:
+def sweep(deal: Deal, work: SwapWork, order: Any, allowed: Any, draws: Any, leap: int) -> int:
     """Offer each point a place in one block, along a k-d `order`. Returns how many moved.
 
     `allowed` holds the rises in energy that swaps may make, and `draws` random places in it. With
@@ -253,7 +253,7 @@ def sweep(deal: Deal, work: Work, order: Any, allowed: Any, draws: Any, leap: in
 
 
 @njit(**OPTIONS)
-def turn(deal: Deal, work: Work, operations: Any, allowed: Any, draws: Any) -> None:
+def turn(deal: Deal, work: SwapWork, operations: Any, allowed: Any, draws: Any) -> None:
     """Offer each electron its images under sixteen operations (9, LANES), of which the first is none."""
     x = deal.x
     frames = deal.frames

@@ -83,7 +83,9 @@ def kd_order(points: Array, leaf: int, split: float, widest: bool, unit: int = 1
     put the share `split` of the points on one side, so that other values give other leaves.
     Cells of more than `unit` points are cut at a multiple of it.
     """
-    points, order, dim = points.copy(), np.arange(len(points)), points.shape[1]
+    points = points.copy()
+    order = np.arange(len(points))
+    dim = points.shape[1]
     edges = [0]
     cells = [(0, len(points), 0)]
     while cells:

@@ -122,7 +122,7 @@ class Splined(Potential):
             s = (torch.where(s < 0, -s, s) if axis.mirrored else s).clamp(knots[0], knots[-1])
             cell = torch.searchsorted(knots[1:-1], s.detach().contiguous(), right=True)
             t = (s - knots[cell])[:, None]
-            (a, b, c, d) = x.new_tensor(axis.pieces)[cell].unbind(1)
+            a, b, c, d = x.new_tensor(axis.pieces)[cell].unbind(1)
             held, row = x.new_tensor(axis.ties).max(1)
             rows.append(row[cell[:, None] + near])
             weights.append((a + t * (b + t * (c + t * d))) * held[cell[:, None] + near])

@@ -100,7 +100,7 @@ class Tapered(Potential):
         inside = place.clamp(1, 2 * STEPS - 1 - 1e-9)
         cell = inside.detach().nan_to_num(1.0).long()
         t = inside - cell
-        (a, b, c, d) = (self.taper[cell + k] for k in range(-1, 3))
+        a, b, c, d = (self.taper[cell + k] for k in range(-1, 3))
         first = (c - a) / 2
         second = (a + c) / 2 - b
         third = (d - a) / 6 + (b - c) / 2
@@ -126,14 +126,14 @@ class Tapered(Potential):
         parts = []
         for part in x.reshape(-1, *x.shape[-2:]).split(max(1, CHUNK // x.shape[-2])):
             factor = self._factor(part)[0]
-            (v, features) = self.inner.sums(part[:, :, None])
+            v, features = self.inner.sums(part[:, :, None])
             parts.append(((factor * v).sum(1), (factor[:, None] @ features)[:, 0]))
         v, features = map(torch.cat, zip(*parts))
         return v.view(x.shape[:-2]), features.view(*x.shape[:-2], -1)
 
     def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        (factor, slope) = self._factor(x.detach())
-        (value, gradient) = self.inner.gradient(x)
+        factor, slope = self._factor(x.detach())
+        value, gradient = self.inner.gradient(x)
         return factor * value, factor[:, None] * gradient + slope * value[:, None]
 
     def feature_gradients(self, x: Tensor) -> Tensor:
@@ -144,7 +144,7 @@ class Tapered(Potential):
 
     def design(self, at: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         factor = at[0][:, None]
-        (features, gradients) = self.inner.design(at[2:])
+        features, gradients = self.inner.design(at[2:])
         return factor * features, factor[..., None] * gradients + at[1][..., None] * features[:, None]
 
     def correction(self, at: Sequence[Tensor], head: Tensor) -> tuple[Tensor, Tensor]:

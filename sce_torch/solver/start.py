@@ -24,13 +24,6 @@ from sce_torch.solver.bounding import Bounding
 from sce_torch.solver.setup import Sizes, audit_adversary, first_sizes
 from sce_torch.solver.state import Candidate, Flow, Solution, State
 
-FIRST_POOL = 256  # random configurations, where no plan gives any
-RELAXED = 0.6  # the repulsion of relaxed configurations, over that of random ones
-# floors of a rough V, for a w so short that electrons seldom meet
-RARE = 0.01
-LEAST_SCALE = 1e-9
-FEWEST_KNOTS = 32  # of the co-motion configurations
-
 
 def _fit_to_solution(
     problem: Problem, potential: Potential, warm: Solution, ranks: Ranks, rng: np.random.Generator
@@ -71,7 +64,7 @@ def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network:
     rng = np.random.default_rng([settings.seed, 0])
     sizes = first_sizes(problem, settings, most)
     potential = build_potential(problem, settings.potential, rng, sizes.potential, network)
-    pool = problem.scatter(problem.nodes(FIRST_POOL, rng)[0], rng)
+    pool = problem.scatter(problem.nodes(256, rng)[0], rng)  # where no plan gives any
     sampled = bounding.first_plan(sizes.plan)
     pool = recounted(problem, pool, rng, 0.5)
     scale = 0.0
@@ -81,36 +74,28 @@ def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network:
         pool = problem.inward(warm.problem.outward(warm.pool[-4 * sizes.nodes :]))
         if warm.problem.length == problem.length and warm.problem.symmetry is problem.symmetry:
             potential = warm.potential.unsplined.copy()
-            sizes = (
-                replace(sizes, potential=potential.bare.width)
-                if isinstance(potential.bare, Neural)
-                else sizes
-            )
+            if isinstance(potential.bare, Neural):
+                sizes = replace(sizes, potential=potential.bare.width)
         elif potential.linear:
             _fit_to_solution(problem, potential, warm, ranks, rng)
     elif settings.start == "plan" and potential.linear:
         sketch = bounding.planner.sketch(
-            sampled, max(sizes.potential, FEWEST_KNOTS), rng, bounding.budget.start_seconds()
+            sampled, max(sizes.potential, 32), rng, bounding.budget.start_seconds()
         )
         _fit_to_plan(problem, potential, sketch, ranks, settings.seed)
         pool = sketch.configurations
     else:
-        scale = RELAXED * _typical_repulsion(problem, pool)
+        scale = 0.6 * _typical_repulsion(problem, pool)  # relaxing takes off the rest
         pool = relax(problem, build_adversary(audit_adversary(settings), problem, potential), pool, SEARCH)[0]
     set_price(problem, potential, pool)
     candidate = Candidate(potential, pool, -math.inf)
-    return State(
-        candidate,
-        candidate,
-        sizes,
-        scale or _typical_repulsion(problem, pool),
-        flow=Flow(sampled),
-    )
+    return State(candidate, candidate, sizes, scale or _typical_repulsion(problem, pool), flow=Flow(sampled))
 
 
 def _typical_repulsion(problem: Problem, x: Array) -> float:
+    """A rough V. It has floors, for a w so short that electrons seldom meet."""
     typical = 0.0
     for _, group, share in problem.count.groups(x):
         costs = repulsion(problem.interaction, problem.tensor(group))
-        typical += share * max(float(costs.median()), RARE * float(costs.quantile(0.9)))
-    return max(typical, LEAST_SCALE) if problem.electrons > 1 else 0.0
+        typical += share * max(float(costs.median()), 0.01 * float(costs.quantile(0.9)))
+    return max(typical, 1e-9) if problem.electrons > 1 else 0.0

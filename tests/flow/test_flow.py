@@ -197,7 +197,7 @@ def test_a_fresh_module_takes_weights_with_a_spline_and_back():
     plain = {key: value.clone() for key, value in module.state_dict().items()}
     x = torch.ones(1, 3)
     before = module(x).item()
-    (problem, *_, rough) = rough_potential("none")
+    problem, *_, rough = rough_potential("none")
     module.load_state_dict({f"_potential.{key}": value for key, value in rough.state_dict().items()})
     assert module(x).item() == pytest.approx(
         rough(problem.tensor(problem.inward(x.numpy()))).item() / problem.hartree

@@ -61,7 +61,7 @@ def test_the_best_density_is_chosen(load, lih):
 def test_natural_orbitals_and_stored_densities(load, lih):
     field, _, matrix = lih
     head = fchk_head(field.mol)
-    (orbitals, occupations) = natural_orbitals(field, matrix)
+    orbitals, occupations = natural_orbitals(field, matrix)
     stale = fchk_matrix("SCF", field.make_rdm1())
     canonical = fchk_set(field.mo_coeff, field.mo_energy)
     assert_is(load(head, fchk_set(orbitals, occupations), stale), field, matrix)

@@ -151,7 +151,7 @@ def test_a_module_with_another_repulsion_grows_saves_and_loads(tmp_path):
 
 def test_the_fields_of_a_fractional_sphere():
     result = sce_torch.solve(models.exponential(2.2, 0, 2))
-    (points, weights) = result.density.quadrature(0)
+    points, weights = result.density.quadrature(0)
     far = [[0, 0, 8.0], [0, 0, 50.0]]
     with torch.inference_mode():
         found = result.fields(points)
