@@ -21,16 +21,23 @@ class FlowBias:
     Attributes:
         looseness: A grid holds the density loosely, so the cost is too low by this times its last rise.
         disorder: Disorder makes it too high, by this times the spread of the slack, 0 in the best plan.
+        unresolved: The misfit from which the cost says no more than that V lies between it and the plan's.
+            Grids that resolve rho give a tenth of this, and thin hollow shells up to four times it.
     """
 
     looseness: tuple[float, float] = (0.45, 0.25)
     disorder: tuple[float, float] = (0.6, 0.35)
+    unresolved: float = 0.1
 
-    def estimate(self, costs: list[float], spread: float) -> Estimate:
-        """From the costs on ever finer grids, and the last spread."""
+    def estimate(self, costs: list[float], spread: float, upper: float, misfit: float) -> Estimate:
+        """From the costs on ever finer grids, the last spread, and the cost of the plan that they became.
+
+        `misfit` is the mean of log rho over the flow's electrons, less that over the plan's.
+        """
         rise = costs[-1] - costs[-2]
         value = costs[-1] + self.looseness[0] * max(rise, 0) - self.disorder[0] * spread
-        return Estimate(value, math.hypot(self.looseness[1] * rise, self.disorder[1] * spread))
+        doubt = min((misfit / self.unresolved) ** 2, 1) * max(upper - value, 0) / 2
+        return Estimate(value + doubt, math.hypot(self.looseness[1] * rise, self.disorder[1] * spread, doubt))
 
 
 def within(lower: float, upper: float, error: float, guess: Estimate | None = None) -> Estimate:

@@ -14,11 +14,11 @@ from sce_torch.arrays import Array
 from sce_torch.ascent.curvature import hessian
 from sce_torch.errors import InputError
 from sce_torch.geometry.sampled import SampledProblem
-from sce_torch.potentials.base import CHUNK
+from sce_torch.potentials.base import CHUNK, to_numpy
 from sce_torch.result import Result, solution_of
 from sce_torch.solver.state import Solution
 
-_KNOWN: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # W'_inf, computed once for each result
+_KNOWN: WeakKeyDictionary[Result, Array] = WeakKeyDictionary()  # computed once for each result
 
 
 def _apart(matrix: Tensor, sizes: list[int], dim: int) -> tuple[Tensor, Tensor]:
@@ -36,6 +36,12 @@ def _apart(matrix: Tensor, sizes: list[int], dim: int) -> tuple[Tensor, Tensor]:
         joint[:, a, a] += left * strength[:, None] @ left.mT
     joint = torch.linalg.eigvalsh(joint.transpose(2, 3).flatten(3, 4).flatten(1, 2))
     return torch.cat([own[:, dim:] for own in squares], 1), joint[:, dim:]
+
+
+def _summed(squares: Tensor, noise: Tensor) -> Tensor:
+    """(M, 2): the sum of the roots of squares (M, K), and the bias that a noise (M, 1) in those gives it."""
+    below, roots, above = ((squares + k * noise).clamp_min(0).sqrt() for k in (-1, 0, 1))
+    return torch.stack([roots.sum(1), ((below + above) / 2 - roots).abs().sum(1)], 1)
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class ZeroPoint:
     wide_gap: float = 5e-3
 
     def _frequency_sums(self, solution: Solution, x: Array) -> Tensor:
-        """The sum (M,) for each of the configurations (M, n, dim), in the solver's frame."""
+        """`_summed` for each of the configurations (M, n, dim), in the solver's frame."""
         problem = solution.problem
         _, n, dim = x.shape
         fragments = np.zeros(x.shape[:2], int)
@@ -66,30 +72,31 @@ class ZeroPoint:
         matrix = hessian(problem.interaction, solution.potential, problem.tensor(x))
         squares = torch.linalg.eigvalsh(matrix)
         flat = problem.flat_modes(n)
-        sums = squares[:, flat:].clamp_min(0).sqrt().sum(1)
+        noise = squares[:, :flat].abs().mean(1, True)
+        sums = _summed(squares[:, flat:], noise)
         partitions, partition_of = np.unique(np.sort(fragments, 1), axis=0, return_inverse=True)
         for k, partition in enumerate(partitions):
             rows = torch.from_numpy(partition_of.ravel() == k)
             counts = np.unique(partition, return_counts=True)[1]
             if len(counts) > 1:
                 own, joint = _apart(matrix[rows], list(dim * counts), dim)
-                if joint.mean() < self.resolved * squares[rows, :flat].abs().mean():
-                    sums[rows] = torch.cat([own, joint], 1).clamp_min(0).sqrt().sum(1)
+                if joint.mean() < self.resolved * noise[rows].mean():
+                    sums[rows] = _summed(own, noise[rows]) + _summed(joint, 0 * noise[rows])
         return sums
 
     @torch.inference_mode(False)
-    def _mean_frequency_sum(self, solution: Solution) -> float:
-        """Over the plan, in hartree."""
+    def _mean_frequency_sum(self, solution: Solution) -> Array:
+        """Over the plan, and its bias, in hartree."""
         problem = solution.problem
         plan = solution.plan
         if isinstance(problem, SampledProblem):
             plan = plan.thinned(self.most_points)
-        total = 0.0
+        total = np.zeros(2)
         for rows, group, _ in problem.count.groups(plan.x):
             if (n := group.shape[1]) > 1:
                 chunks = np.array_split(group, math.ceil(len(group) * n / CHUNK))
                 sums = torch.cat([self._frequency_sums(solution, x) for x in chunks])
-                total += float(problem.tensor(plan.weights[rows]) @ sums)
+                total += plan.weights[rows] @ to_numpy(sums)
         return total / (problem.length * math.sqrt(problem.hartree))
 
     def with_error(self, result: Result, caller: str) -> tuple[float, float]:
@@ -101,7 +108,8 @@ class ZeroPoint:
             warnings.warn(f"{message}; solve to a lower tolerance.", RuntimeWarning, stacklevel=3)
         if result not in _KNOWN:
             _KNOWN[result] = self._mean_frequency_sum(solution_of(result)) / 4
-        return _KNOWN[result], _KNOWN[result] * self.root_law * math.sqrt(abs(result.gap))
+        value, bias = map(float, _KNOWN[result])
+        return value, math.hypot(value * self.root_law * math.sqrt(abs(result.gap)), bias)
 
 
 def w_inf_prime(result: Result) -> float:
@@ -126,7 +134,8 @@ def w_inf_prime_error(result: Result) -> float:
     """An estimate of the error of `w_inf_prime`, of the size of one standard error. It is no bound.
 
     W'_inf is of first order in the errors of v and of the plan, and the bracket's width is of second order.
-    So the relative error goes as the root of the gap.
+    So the relative error goes as the root of the gap. To that comes what the noise in v's curvature does to
+    the soft modes, which is large for hollow shells.
 
     Args:
         result: From `sce_torch.solve` or `load`, in any geometry.

@@ -139,14 +139,22 @@ class Runner:
         x = resized(problem, now.x, stage.size, np.random.default_rng([*key, 0]))
         self.worker = self._dynamics(Swarm.at_rest(x, self._potential, moments_of(grid, *self._targets)))
 
+    def _log_density(self, x: Array) -> float:
+        """The mean of log rho over the first configurations, with its thinnest thousandth cut off."""
+        problem = self.problem
+        points = x[: self.recipe.priced // problem.electrons].astype(float)
+        rho = problem.density(problem.outward(points[~problem.count.absent(points)]))
+        return float(np.log(rho.clip(problem.density_quantiles(1e-3) + 1e-300)).mean())
+
     def _end_stage(self) -> None:
         problem = self.problem
         now = self.now
         worker = self.worker
         self.worker = None
         if isinstance(worker, Mender):
-            guess = FlowBias().estimate(now.costs, now.spread)
-            plan = sampled_plan(problem, now.potential, worker.configurations(), self.ranks, guess)
+            plan = sampled_plan(problem, now.potential, worker.configurations(), self.ranks)
+            misfit = self._log_density(worker.start.x) - self._log_density(plan.x)
+            plan = replace(plan, limit=FlowBias().estimate(now.costs, now.spread, plan.cost, misfit))
             self.outcome = Outcome(plan, self._potential)
             self.cost = plan.cost
             return

@@ -106,8 +106,8 @@ class Axis:
     @cached_property
     def peaks(self) -> Array:
         """About where each free B-spline is largest: interpolating there is stable."""
-        means: Array = np.convolve(self.padded[1:-1], np.ones(3) / 3, "valid").astype(np.float64)
-        return np.zeros(1) if self.flat else means[self.free]
+        means = (self.padded[1:-3] + self.padded[2:-2] + self.padded[3:-1]) / 3
+        return np.zeros(1) if self.flat else np.asarray(means[self.free], float)
 
     @cached_property
     def widths(self) -> Array:

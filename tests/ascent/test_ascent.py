@@ -30,7 +30,9 @@ def test_the_envelope_gradient_against_finite_differences():
     potential.head += problem.tensor(rng.normal(0, 0.01, potential.head.shape))
     nodes, weights = problem.nodes(16, rng)
     cycle = Cycle(problem, potential, "compiled", Ranks(), 0, (0,), 16, problem.scatter(nodes, rng), 1e-4)
-    x = cycle.adversary().relax(problem.tensor(cycle.pool), POLISH).x
+    x = problem.tensor(cycle.pool)
+    for _ in range(4):  # an electron that was flung far out comes back only in a fresh search
+        x = cycle.adversary().relax(x, POLISH).x
     weights = problem.tensor(weights)
     potential.requires_grad_(True)
     backpropagate(cycle, x, weights)
