@@ -1,11 +1,16 @@
 """Running compiled kernels, which release the interpreter lock, on as many threads as torch uses."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 
 from sce_torch.ranks import Ranks
 
@@ -17,6 +22,18 @@ def thread_count() -> int:
     return torch.get_num_threads()
 
 
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """After each product NumPy's idle threads spin, and take the cores from ours."""
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
 def thread_slices(length: int, fewest: int, most: int) -> list[slice]:
     """Parts of `fewest` to about `most` rows, the same number for each thread."""
     threads = thread_count()
@@ -25,15 +42,37 @@ def thread_slices(length: int, fewest: int, most: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, length, size)]
 
 
+@cache
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """They stay, since a step of the flow is shorter than a new thread's start. A fork gets its own."""
+    return ThreadPoolExecutor(count)
+
+
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    workers = min(thread_count(), len(items))
-    if workers <= 1:
+    """The calling thread works too, so calls may be nested."""
+    threads = thread_count()
+    if min(threads, len(items)) <= 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(workers)
+    waiting = deque(range(len(items)))
+    results: list[Any] = [None] * len(items)
+
+    def work() -> None:
+        while True:
+            try:
+                k = waiting.popleft()
+            except IndexError:
+                return
+            results[k] = function(items[k])
+
+    helpers = [_helpers(os.getpid(), threads - 1).submit(work) for _ in range(min(threads, len(items)) - 1)]
     try:
-        return list(pool.map(function, items))
+        work()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # an interrupt must not wait for the rest
+        waiting.clear()  # an interrupt must not wait for the rest
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
 
 
 def shared_map(function: Callable[[T], R], items: Sequence[T], ranks: Ranks) -> list[R]:

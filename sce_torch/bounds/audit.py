@@ -19,6 +19,7 @@ from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
 from sce_torch.potentials.base import Potential, to_numpy
 from sce_torch.ranks import Ranks
+from sce_torch.threads import serial_blas
 
 
 class Depth(NamedTuple):
@@ -161,6 +162,7 @@ def _integrated(problem: Problem, sets: Array, levels: Array, ranks: Ranks) -> t
     return problem.mean_and_error(to_numpy(ranks.sum(problem.tensor(sets @ levels))))
 
 
+@serial_blas()
 def audit(
     problem: Problem,
     potential: Potential,

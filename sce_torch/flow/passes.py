@@ -19,6 +19,7 @@ from sce_torch.kernels.forms import ABSENT
 from sce_torch.potentials.base import Potential
 from sce_torch.potentials.splined import Splined
 from sce_torch.ranks import Ranks
+from sce_torch.threads import serial_blas
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,7 @@ class Runner:
             spread=found.spread,
         )
 
+    @serial_blas()
     def advance(self, haste: float = 1.0) -> None:
         """Begin a stage, or take some of its steps. With `haste`, each counts as that many."""
         worker = self.worker
@@ -204,6 +206,7 @@ class Runner:
         elif isinstance(worker, Dynamics):
             self.cost = worker.cost()
 
+    @serial_blas()
     def sealed(self) -> Splined:
         """The finished pass's potential, ready for an audit."""
         assert self.outcome is not None

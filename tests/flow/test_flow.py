@@ -16,7 +16,7 @@ from sce_torch.adversary.base import SEARCH, slack
 from sce_torch.bounds.annealing import Annealing
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.config.schema import Settings
-from sce_torch.flow.dynamics import moments_of
+from sce_torch.flow.dynamics import Dynamics, Swarm, moments_of
 from sce_torch.flow.matching import Match, Mender, Mending
 from sce_torch.flow.passes import resized
 from sce_torch.flow.recipe import Recipe
@@ -28,6 +28,7 @@ from sce_torch.ranks import Ranks
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem, first_problem, settings_data
 from sce_torch.storage.checkpoint import Checkpoint, decode, encode, read_checkpoint
+from sce_torch.threads import thread_map
 from sce_torch.training.arguments import as_config
 
 TRIANGLE = [[np.cos(t), np.sin(t), 0] for t in 2 * np.pi * np.arange(3) / 3]
@@ -252,3 +253,26 @@ def test_with_no_time_at_all_many_electrons_still_get_bounds():
         and result.lower_paper <= result.lower < result.upper < result.hartree_energy
     )
     assert result.lower > 0.5 * result.upper
+
+
+def test_threads_keep_the_order_nest_and_raise(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    sums = thread_map(lambda n: sum(thread_map(abs, range(n))), range(40))
+    assert sums == [n * (n - 1) // 2 for n in range(40)]
+    with pytest.raises(ZeroDivisionError):
+        thread_map(lambda n: 1 / (n - 7), range(40))
+
+
+def test_the_seal_keeps_the_constant_of_v(flowed):
+    solution = flowed._solution
+    assert abs(solution.bracket.offset) < 0.05 * solution.bracket.upper
+
+
+def test_the_flow_stays_in_its_plane():
+    problem, _, smooth, _ = rough_potential("a plane")
+    rng = np.random.default_rng(0)
+    x = resized(problem, Annealing().first_plan(problem, 64, rng), 64, rng)
+    target = moments_of(smooth.grid, *weighted_sample(problem, 2**12, Ranks(), (0,)))
+    dynamics = Dynamics(problem, smooth, Swarm.at_rest(x, smooth, target), Recipe().first, Ranks())
+    dynamics.step(0.0, (0,))
+    assert not dynamics.blocks.x[:, 2 * problem.electrons :].any() and (dynamics.swarm().x != x).all()
