@@ -175,9 +175,8 @@ def test_a_pass_does_the_work_that_it_is_given(electrons):
 
 @pytest.fixture(scope="module")
 def flowed():
-    return sce_torch.solve(
-        hydrogenic(), symmetry=False, tolerance=6e-4, max_seconds=None, potential={"width": 4}
-    )
+    poor = {"start": "hartree", "optimizer": {"steps": 1}}  # so that the flow's potential beats the network
+    return sce_torch.solve(hydrogenic(), symmetry=False, tolerance=6e-4, max_seconds=None, **poor)
 
 
 def test_the_flow_brackets_a_known_value(flowed):
