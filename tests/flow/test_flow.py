@@ -14,11 +14,12 @@ from sce_torch import densities, interactions
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH, slack
 from sce_torch.bounds.annealing import Annealing
+from sce_torch.bounds.audit import Depth, audit
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.config.schema import Settings
 from sce_torch.flow.dynamics import Dynamics, Swarm, moments_of
 from sce_torch.flow.matching import Match, Mender, Mending
-from sce_torch.flow.passes import resized
+from sce_torch.flow.passes import Pass, Runner, resized
 from sce_torch.flow.recipe import Recipe
 from sce_torch.flow.samples import weighted_sample
 from sce_torch.geometry.grid import Spacing
@@ -175,12 +176,11 @@ def test_a_pass_does_the_work_that_it_is_given(electrons):
 
 @pytest.fixture(scope="module")
 def flowed():
-    poor = {"start": "hartree", "optimizer": {"steps": 1}}  # so that the flow's potential beats the network
-    return sce_torch.solve(hydrogenic(), symmetry=False, tolerance=6e-4, max_seconds=None, **poor)
+    return sce_torch.solve(hydrogenic(), symmetry=False, tolerance=6e-4, max_seconds=None)
 
 
 def test_the_flow_brackets_a_known_value(flowed):
-    assert flowed.status == "tolerance" and isinstance(flowed._solution.potential, Splined)
+    assert flowed.status == "tolerance" and flowed._solution.plan.limit is not None
     assert flowed.lower - 4 * flowed.lower_error < HYDROGENIC < flowed.upper
     assert flowed.upper - flowed.lower + flowed.lower_error + flowed.upper_error <= 6e-4 * flowed.upper
     assert abs(flowed.estimate - HYDROGENIC) < 4 * flowed.estimate_error
@@ -262,9 +262,19 @@ def test_threads_keep_the_order_nest_and_raise(monkeypatch):
         thread_map(lambda n: 1 / (n - 7), range(40))
 
 
-def test_the_seal_keeps_the_constant_of_v(flowed):
-    solution = flowed._solution
-    assert abs(solution.bracket.offset) < 0.05 * solution.bracket.upper
+def test_the_sealed_potential_gives_a_close_bound_and_keeps_its_constant(flowed):
+    problem = flowed._solution.problem
+    x = flowed._solution.plan.x
+    start = Pass(0, 1.0, 8192, False, flowed._solution.potential, x)
+    runner = Runner(problem, Recipe(), start, Ranks(), (0,), 1.0)
+    while runner.outcome is None:
+        runner.advance()
+    sealed = runner.sealed()
+    adversary = build_adversary("auto", problem, sealed)
+    found = audit(problem, sealed, adversary, x[:1024], Depth(512, 32, np.inf), Ranks(), (1,))
+    exact = HYDROGENIC * problem.hartree
+    assert exact * (1 - 1e-3) < found.lower < exact + 4 * found.lower_error
+    assert abs(found.offset) < 0.05 * exact
 
 
 def test_the_flow_stays_in_its_plane():
