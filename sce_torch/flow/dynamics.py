@@ -46,6 +46,8 @@ class Cooling:
         stride: The longest step, in distances to the nearest neighbour.
         lightest: The mass that is added to that which the neighbours give, which few or far ones do not.
             It is in units of one neighbour at the edge of a large hole, over the root of N.
+        lonely: An electron whose neighbour lies so many of its holes away, as in a core that holds only one,
+            would be far too light. The smallest such holes then take the place of the large one.
         growth: Of the mass of an electron whose step overshoots, as where v maps a core to the tail.
         decay: The share of that added mass which each other step leaves.
         stray: A configuration is replaced if its slack lies this much farther above the median than the least
@@ -65,10 +67,17 @@ class Cooling:
     fewest: float = 15.0
     stride: float = 0.33
     lightest: float = 1.2
+    lonely: float = 3.0
     growth: float = 1.3
     decay: float = 0.95
     stray: float = 0.05
     regain: int = 16
+
+    def least_mass(self, problem: SampledProblem) -> float:
+        holes = problem.hole_radii
+        lonely = problem.ball_radii(1.8) > self.lonely * holes
+        hole = min(np.quantile(holes, 0.75), np.quantile(np.where(lonely, holes, holes.max()), 0.1))
+        return self.lightest / (float(hole) ** 3 * int(problem.count.mean) ** 0.5)
 
     def temperature(self, done: float) -> float:
         """When this share of the steps is done."""
@@ -157,8 +166,7 @@ class Dynamics:
         self.blocks = dynamics.Blocks(x, speed, present, swarm.slack.reshape(-1, LANES)[ranks.share].copy())
         self.noise = rows(NOISE_ROWS + x.shape[1], dtype=np.float32)
         self.noise[:] = np.random.default_rng(0).standard_normal(self.noise.shape)
-        hole = float(np.quantile(problem.hole_radii, 0.75))
-        self.lightest = cooling.lightest / (hole**3 * int(problem.count.mean) ** 0.5)
+        self.lightest = cooling.least_mass(problem)
         points, weights = map(problem.tensor, problem.quadrature(0))
         self.outer = problem.count.mean * float(weights @ potential.outer(points))
         self.parts = _parts(len(x))

@@ -132,15 +132,18 @@ class SampledProblem(Problem):
         points, weights = self.density.sample(4 * self.sampling.stock, rng)
         return self.inward(points[stratify(points, weights, self.sampling.stock, rng)])
 
+    def ball_radii(self, electrons: float) -> Array:
+        """For some points of rho, the radius of a ball that holds so many electrons, fewer than two."""
+        inside = int(len(self.stock) * electrons / max(self.electrons, 2))
+        return np.partition(cdist(self.stock[::32], self.stock), inside, axis=1)[:, inside]
+
     @cached_property
     def hole_radii(self) -> Array:
         """For some points of rho, the radius of a ball that holds one electron.
 
         It is scaled from the ball that holds half of one, which stays within a distant fragment.
         """
-        inside = len(self.stock) // (2 * max(self.electrons, 2))
-        half = np.partition(cdist(self.stock[::32], self.stock), inside, axis=1)[:, inside]
-        return 2 ** (1 / self.dim) * half
+        return 2 ** (1 / self.dim) * self.ball_radii(0.5)
 
     @cached_property
     def hole_energies(self) -> Array:
