@@ -14,7 +14,7 @@ from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import Potential
 from sce_torch.solver.bounding import Bounding, Bounds
 from sce_torch.solver.setup import Sizes
-from sce_torch.solver.sides import SMALL_PART, Proposal
+from sce_torch.solver.sides import SMALL_PART, Proposal, unsettled
 from sce_torch.solver.state import Candidate, Findings, State, Stream
 
 
@@ -53,7 +53,9 @@ class Dual:
         best = state.best.potential
         found = state.bracket
         overtaken = self.bounding.learns_spline and best.unsplined is not best  # by the flow
-        if state.stalled or overtaken:
+        if state.stalled or unsettled(state):
+            return not state.stalled
+        if overtaken:
             return False
         if found is None or state.flow.plan is None or state.flow.stalled:
             return True

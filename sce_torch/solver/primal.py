@@ -13,7 +13,7 @@ from sce_torch.flow.recipe import Recipe
 from sce_torch.potentials.base import Potential
 from sce_torch.solver.bounding import Bounding, Bounds
 from sce_torch.solver.setup import Sizes
-from sce_torch.solver.sides import SMALL_PART, Proposal
+from sce_torch.solver.sides import SMALL_PART, Proposal, unsettled
 from sce_torch.solver.start import fitted_network
 from sce_torch.solver.state import Flow, State, Stream
 from sce_torch.threads import thread_count
@@ -27,6 +27,8 @@ class Pacing:
         law: The bracket's width falls as this power of the work: 2/3 for the sample, and less for disorder.
         aim: A pass is sized for this share of the tolerance, since the errors and the final audit add to it.
         growth: The least and the largest factor from one pass to the next. The law is not trusted farther.
+        first: The largest factor of the first pass, before which nothing tells which bound is the loose one.
+        patience: Where the flow does not settle, it gets one turn in so many, and the ascent the others.
         room: A pass takes all the time that is left, unless that is this many times its own.
         stall: A pass that memory limits is the last, if it narrows the bracket by less than this share.
         pause: Nominal seconds between two checkpoints.
@@ -36,6 +38,8 @@ class Pacing:
     law: float = 0.6
     aim: float = 0.8
     growth: tuple[float, float] = (2.0, 12.0)
+    first: float = 5.0
+    patience: int = 5
     room: float = 4.0
     stall: float = 0.1
     pause: float = 20.0
@@ -78,6 +82,8 @@ class Primal:
         found = state.bracket
         if self.owed(state) or found is None:
             return True
+        if unsettled(state) and not state.stalled:
+            return not state.flow.stalled and state.cycle % self.pacing.patience == 0
         if state.flow.stalled or best.unsplined is not best:
             return not state.flow.stalled
         return found.upper - found.estimate > SMALL_PART * (found.estimate - found.lower)
@@ -102,9 +108,9 @@ class Primal:
             aim = pacing.aim * self.bounding.allowed_width(found.upper)
             ratio = found.extent / max(aim, 1e-6 * abs(found.extent), 1e-300)
         needed = before * max(max(ratio, 0.0) ** (1 / pacing.law), least)
-        work = min(needed, before * pacing.growth[1])
+        work = min(needed, before * (pacing.growth[1] if flow.work else pacing.first))
         left = self._work_left()
-        if left >= needed or left >= pacing.room * work:
+        if left >= needed or left >= (pacing.room if flow.work else 2) * work:
             return work, False
         overhead = sum(map(self.recipe.setup_work, self._runner(state, left, True).stages)) if left > 0 else 0
         return (left - overhead if left - overhead > 0.75 * least * before else 0.0), True

@@ -12,6 +12,14 @@ from sce_torch.solver.state import State
 SMALL_PART = 0.25  # a side passes its turn while its part of the bracket is below this share of the other's
 
 
+def unsettled(state: State) -> bool:
+    """Whether the flow could not settle, as at a kink of v. Its estimate then does not part the bracket."""
+    plan = state.flow.plan
+    if plan is None or plan.limit is None or state.bracket is None:
+        return False
+    return plan.limit.error > state.bracket.width / 2
+
+
 class Proposal(NamedTuple):
     """A potential to audit, with configurations for the search to start from."""
 
