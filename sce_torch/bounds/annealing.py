@@ -38,11 +38,6 @@ def worth(symmetry: Symmetry, count: float) -> float:
     return 0.35 * count**1.5  # points in a plane, or about an axis, lie as close as so many in space
 
 
-def spacing_of(problem: SampledProblem, count: float) -> float:
-    """The squared spacing of a plan's points, up to a factor: what its excess is proportional to."""
-    return worth(problem.symmetry, count) ** (-2 / 3)
-
-
 @lru_cache(maxsize=4)
 def _pair_table(interaction: Interaction) -> Any:
     return None if isinstance(interaction, Coulomb) else swaps.pair_table(partial(pair_energy, interaction))
@@ -118,8 +113,7 @@ class Annealing:
         molten: The first temperature, at which the deal is forgotten.
         hot: Where configurations begin to order,
         cold: and where they have. Most sweeps are spent between the two.
-        frozen: Times the squared spacing of the sample: no swap is accepted any more.
-        shares: Of the sweeps, at which those four temperatures are reached.
+        shares: Of the sweeps, at which those three are reached, and a tenth of the last.
         points: Of the least plan that is reported, without symmetry: smooth averages to about 1e-3.
         fewest: Configurations, so that their mean has an error that can be trusted.
         sweeps_each: For each configuration, at ten electrons: disorder then costs as much as the spacing.
@@ -134,7 +128,6 @@ class Annealing:
     molten: float = 0.1
     hot: float = 0.0052
     cold: float = 0.0012
-    frozen: float = 0.02
     shares: tuple[float, ...] = (0.0, 0.06, 0.85, 1.0)
     points: int = 2**15
     fewest: int = 128
@@ -151,12 +144,11 @@ class Annealing:
         count = self.points / problem.electrons / math.sqrt(len(problem.symmetry.operations))
         return int(max(count if problem.symmetry.axis is None else count / 2, self.fewest))
 
-    def _temperatures(self, problem: SampledProblem, count: int) -> Array:
+    def _temperatures(self, problem: SampledProblem) -> Array:
         valence = problem.hole_energy
         cores = max(float(problem.hole_energies.mean()), valence)
         cold = valence * self.cold
-        frozen = min(valence * self.frozen * spacing_of(problem, count), cold / 10)
-        return np.array([cores * self.molten, cores * self.hot, cold, frozen])
+        return np.array([cores * self.molten, cores * self.hot, cold, cold / 10])
 
     def anneal(
         self,
@@ -176,7 +168,7 @@ class Annealing:
         points = symmetry.fold(flat[slot])
         deal = deal_of(problem, x, points, slot, np.full(len(slot), 3, np.float32))
         work = swaps.workspace(len(x))
-        logs = np.log(self._temperatures(problem, len(x)))
+        logs = np.log(self._temperatures(problem))
         noise = rng.exponential(size=NOISE + swaps.DRAWS).astype(np.float32)
         turn_every = self.turn if symmetry.axis is None else self.turn // 4
         orders: deque[Any] = deque(maxlen=self.orders)

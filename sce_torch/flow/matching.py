@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sce_torch.arrays import Array, Indices
-from sce_torch.bounds.annealing import NOISE, deal_of, random_order, spacing_of
+from sce_torch.bounds.annealing import NOISE, deal_of, random_order, worth
 from sce_torch.flow.samples import CELLS, cells_of, even_sample
 from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.kernels import swaps
@@ -122,7 +122,8 @@ class Mender:
         """One round, when the share `done` of the mending is over."""
         problem = self.problem
         key = (*key, self.rounds)
-        heat = self.mending.heat * 0.1**done * problem.hole_energy * spacing_of(problem, len(self.start.x))
+        square_spacing = worth(problem.symmetry, len(self.start.x)) ** (-2 / 3)
+        heat = self.mending.heat * 0.1**done * problem.hole_energy * square_spacing
         rng = np.random.default_rng(key)
         turn = np.linalg.qr(rng.standard_normal((self.chart.shape[1],) * 2))[0]
         count = min(1 + self.mending.cells * (self.workers - 1), 1 + len(self.chart) // 2**12)
