@@ -28,7 +28,6 @@ class Pacing:
         aim: A pass is sized for this share of the tolerance, since the errors and the final audit add to it.
         growth: The least and the largest factor from one pass to the next. The law is not trusted farther.
         first: The largest factor of the first pass, before which nothing tells which bound is the loose one.
-        patience: Where the flow does not settle, it gets one turn in so many, and the ascent the others.
         room: A pass takes all the time that is left, unless that is this many times its own.
         stall: A pass that memory limits is the last, if it narrows the bracket by less than this share.
         pause: Nominal seconds between two checkpoints.
@@ -39,7 +38,6 @@ class Pacing:
     aim: float = 0.8
     growth: tuple[float, float] = (2.0, 12.0)
     first: float = 5.0
-    patience: int = 5
     room: float = 4.0
     stall: float = 0.1
     pause: float = 20.0
@@ -83,7 +81,8 @@ class Primal:
         if self.owed(state) or found is None:
             return True
         if unsettled(state) and not state.stalled:
-            return not state.flow.stalled and state.cycle % self.pacing.patience == 0
+            ascent_gains = state.current.score >= state.best.score
+            return not (state.flow.stalled or ascent_gains)
         if state.flow.stalled or best.unsplined is not best:
             return not state.flow.stalled
         return found.upper - found.estimate > SMALL_PART * (found.estimate - found.lower)
