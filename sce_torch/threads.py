@@ -1,10 +1,11 @@
 """Running compiled kernels, which release the interpreter lock, on as many threads as torch uses."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -27,10 +28,19 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+_LIMITING = threading.Lock()
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """After each product NumPy's idle threads spin, and take the cores from ours."""
-    with _libraries().limit(limits=1, user_api="blas"):
+    """After each product NumPy's idle threads spin, and take the cores from ours.
+
+    The setting is the whole process's. So where solves overlap, only the first changes and restores it.
+    """
+    with ExitStack() as stack:
+        if _LIMITING.acquire(blocking=False):
+            stack.callback(_LIMITING.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
         yield
 
 

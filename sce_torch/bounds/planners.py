@@ -168,7 +168,8 @@ class SampledPlanner(Planner):
 
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
         assert evidence.sampled is not None
-        if not evidence.audit.rounds:  # there was no time for a search, so there is none for the fine rule
+        # With no time for a search there is none for the fine rule. But a rare count needs v to cancel.
+        if not (evidence.audit.rounds or self.problem.count.vacancy):
             return plain_plan(self.problem, evidence.sampled)
         return sampled_plan(self.problem, evidence.potential, evidence.sampled, self.ranks)
 

@@ -71,7 +71,12 @@ class SCEFunctional:
     """
 
     def __init__(
-        self, points: Array, weights: Array, build: Builder, settings: Settings, given: dict[str, Any]
+        self,
+        points: Array,
+        weights: Array,
+        build: Builder,
+        settings: Settings,
+        given: dict[str, Any] | None = None,
     ) -> None:
         self.weights = torch.tensor(weights)
         self.result: Result | None = None
@@ -79,7 +84,7 @@ class SCEFunctional:
         self._weights = weights
         self._build = build
         self._settings = settings
-        self._given = given  # the grid as the user gave it, by argument: autograd may be tracking it
+        self._given = given or {}  # the grid as the user gave it, by argument: autograd may be tracking it
 
     @classmethod
     def radial(cls, r: Any, **settings: Any) -> Self:

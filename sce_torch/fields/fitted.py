@@ -48,7 +48,8 @@ def _plan_sample(solution: Solution, slack_at_infinity: float) -> Sample:
     problem = solution.problem
     plan = solution.plan
     full_weights = plan.weights * ~problem.count.short(plan.x)
-    slack = np.average(exact_slack(problem, solution.potential, plan.x), weights=full_weights)
+    weights = full_weights if full_weights.any() else plan.weights  # just above a whole N, a sample has none
+    slack = np.average(exact_slack(problem, solution.potential, plan.x), weights=weights)
     shift = slack - (solution.bracket.upper - solution.bracket.estimate) - slack_at_infinity
     parts = []
     for k in range(problem.electrons):

@@ -82,13 +82,15 @@ class _Vacuum:
         self.ranks = ranks
         self.grid = potential.grid
         self.rho = self.grid.at_peaks(lambda points: self._density(points[:, : problem.dim]))
-        self.some = x[rng.integers(len(x), size=probes)]
+        # Both counts of a fractional N get as many, however rare one is.
+        groups = [np.flatnonzero(rows) for rows, _, _ in problem.count.groups(x)]
+        self.some = x[np.concatenate([rng.choice(rows, probes // len(groups)) for rows in groups])]
         # In each probe one electron, more often an outer one, becomes electron 0 and moves far out.
         radii = np.where(problem.count.absent(self.some), 0, np.linalg.norm(self.some, axis=-1))
         leaving = (radii * rng.random(radii.shape)).argmax(1)
         self.probes = self.some.copy()
-        self.probes[np.arange(probes), leaving] = self.some[:, 0]
-        self.probes[:, 0] = problem.far_nodes(probes, rng)
+        self.probes[np.arange(len(leaving)), leaving] = self.some[:, 0]
+        self.probes[:, 0] = problem.far_nodes(len(leaving), rng)
 
     def _density(self, points: Array) -> Array:
         return self.problem.density(self.problem.outward(points))

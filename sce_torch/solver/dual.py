@@ -124,10 +124,8 @@ class Dual:
             state.minima = None
         if budget.must_stop(refit=state.minima is not None):
             return False
-        # Where the flow follows, it makes better use of scarce time.
-        steps, share = (
-            (settings.optimizer.steps, self.growth.before_flow) if bounding.learns_spline else (1, 1.0)
-        )
+        flow_follows = bounding.learns_spline and not unsettled(state)  # it makes better use of scarce time
+        steps, share = (settings.optimizer.steps, self.growth.before_flow) if flow_follows else (1, 1.0)
         if not (budget.last["step"] or budget.affords_turn(state.sizes.nodes, min(steps, 8), share)):
             return False
         self._began = time.monotonic()
