@@ -21,19 +21,24 @@ class FlowBias:
     Attributes:
         looseness: A grid holds the density loosely, so the cost is too low by this times its last rise.
         disorder: Disorder makes it too high, by this times the spread of the slack, 0 in the best plan.
+        typical: Electrons. With more, that factor grows as the root of N, since defects add up as N.
         unresolved: The misfit from which the cost says no more than that V lies between it and the plan's.
             Grids that resolve rho give a tenth of this, and thin hollow shells up to four times it.
     """
 
     looseness: tuple[float, float] = (0.45, 0.25)
     disorder: tuple[float, float] = (0.6, 0.35)
+    typical: int = 10
     unresolved: float = 0.1
 
-    def estimate(self, costs: list[float], spread: float, upper: float, misfit: float) -> Estimate:
+    def estimate(
+        self, costs: list[float], spread: float, upper: float, misfit: float, electrons: int
+    ) -> Estimate:
         """From the costs on ever finer grids, the last spread, and the cost of the plan that they became.
 
         `misfit` is the mean of log rho over the flow's electrons, less that over the plan's.
         """
+        spread *= math.sqrt(max(electrons / self.typical, 1))
         rise = costs[-1] - costs[-2]
         value = costs[-1] + self.looseness[0] * max(rise, 0) - self.disorder[0] * spread
         doubt = min((misfit / self.unresolved) ** 2, 1) * max(upper - value, 0) / 2

@@ -155,7 +155,9 @@ class Runner:
         if isinstance(worker, Mender):
             plan = sampled_plan(problem, now.potential, worker.configurations(), self.ranks)
             misfit = self._log_density(worker.start.x) - self._log_density(plan.x)
-            plan = replace(plan, limit=FlowBias().estimate(now.costs, now.spread, plan.cost, misfit))
+            plan = replace(
+                plan, limit=FlowBias().estimate(now.costs, now.spread, plan.cost, misfit, problem.electrons)
+            )
             self.outcome = Outcome(plan, self._potential)
             self.cost = plan.cost
             return

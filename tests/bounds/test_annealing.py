@@ -61,11 +61,11 @@ def test_distant_wells_get_their_own_electrons():
 
 
 def test_the_estimate_allows_for_the_grid_and_for_disorder():
-    assert FlowBias().estimate([5.0, 5.0], 0.0, 6.0, 0.0) == (5.0, 0.0)
-    loose = FlowBias().estimate([4.9, 5.0], 0.0, 6.0, 0.0)
-    disordered = FlowBias().estimate([5.0, 5.0], 0.1, 6.0, 0.0)
+    assert FlowBias().estimate([5.0, 5.0], 0.0, 6.0, 0.0, 4) == (5.0, 0.0)
+    loose = FlowBias().estimate([4.9, 5.0], 0.0, 6.0, 0.0, 4)
+    disordered = FlowBias().estimate([5.0, 5.0], 0.1, 6.0, 0.0, 4)
     assert disordered.value < 5 < loose.value and loose.error > 0 and disordered.error > 0
-    assert FlowBias().estimate([5.0, 5.0], 0.0, 6.0, misfit=-0.3) == (5.5, 0.5)
+    assert FlowBias().estimate([5.0, 5.0], 0.0, 6.0, misfit=-0.3, electrons=4) == (5.5, 0.5)
 
 
 def test_the_estimate_stays_in_the_bracket():
