@@ -13,7 +13,11 @@ from sce_torch.interactions import repulsion
 
 
 def cost(problem: ProfileProblem, x: Array) -> Array:
-    return repulsion(problem.interaction, problem.tensor(x)).cpu().numpy()
+    """Of the present electrons alone: beside a very weak w, even an absent one's 1 / d would show."""
+    costs = np.zeros(len(x))
+    for rows, group, _ in problem.count.groups(x):
+        costs[rows] = repulsion(problem.interaction, problem.tensor(group)).cpu().numpy()
+    return costs
 
 
 def cost_error(problem: ProfileProblem, coarse: float, fine: float) -> float:
