@@ -107,7 +107,7 @@ class Axis:
     def peaks(self) -> Array:
         """About where each free B-spline is largest: interpolating there is stable."""
         means = (self.padded[1:-3] + self.padded[2:-2] + self.padded[3:-1]) / 3
-        return np.zeros(1) if self.flat else np.asarray(means[self.free], float)
+        return np.zeros(1) if self.flat else means[self.free]
 
     @cached_property
     def widths(self) -> Array:
@@ -117,7 +117,7 @@ class Axis:
 
     def interpolation(self) -> Array:
         """The map from values at the `peaks` to the free coefficients."""
-        return np.linalg.inv(self.basis(self.peaks))
+        return np.asarray(np.linalg.inv(self.basis(self.peaks)), float)
 
     def basis(self, x: Array) -> Array:
         """The free B-splines (M, free) at coordinates (M,)."""
