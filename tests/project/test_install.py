@@ -39,4 +39,4 @@ def test_an_installed_package_runs_a_shipped_config(tmp_path, source):
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     done = subprocess.run(command, capture_output=True, check=True, cwd=tmp_path, env=environment)
     assert 3.24843 <= json.loads(done.stdout)["lower"] <= 3.248502
-    assert list((tmp_path / "site").rglob("*.nbi"))  # it was this copy that ran
+    assert list((tmp_path / "site").rglob("*.nbc"))  # it was this copy that ran
