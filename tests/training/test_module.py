@@ -273,6 +273,7 @@ if __name__ == "__main__":
 {body}
 """
 SHARED = """
+    settings["optimizer"]["rate"] = 1e-5  # the last weights are audited, and Adam's noise must not decide
     module, saver = sce_torch.SCEModule(density, **settings), ModelCheckpoint(".", "best", monitor="gap")
     trainer = lightning.Trainer(accelerator="cpu", devices=2, strategy={strategy!r}, max_epochs=4,
                                 callbacks=[saver, EarlyStopping("gap", patience=9)])
