@@ -35,7 +35,12 @@ class Plan:
 class Price(NamedTuple):
     cost: float
     error: float
-    spread: float  # of the configurations' slack: a standard deviation that strays do not swell
+    spread: float  # of the configurations' slack
+
+
+def spread_of(slack: Array) -> float:
+    """A standard deviation that strays do not swell."""
+    return float(np.ptp(np.quantile(slack, [0.16, 0.84]))) / 2
 
 
 def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electrons: int = 2**19) -> Price:
@@ -51,7 +56,7 @@ def price(problem: Problem, potential: Potential, x: Array, ranks: Ranks, electr
     slack = problem.count.balanced(slack, x)
     cost = linear + float(slack.mean())
     error = math.hypot(slack.std() / math.sqrt(len(x)), linear_error) + problem.symmetry.defect * cost
-    return Price(cost, error, float(np.ptp(np.quantile(slack, [0.16, 0.84]))) / 2)
+    return Price(cost, error, spread_of(slack))
 
 
 def sampled_plan(
@@ -63,7 +68,7 @@ def sampled_plan(
 
 
 def plain_plan(problem: Problem, x: Array) -> Plan:
-    """The same by the mean of c itself, which needs no quadrature and has a far larger error."""
-    costs = problem.count.balanced(to_numpy(repulsion(problem.interaction, problem.tensor(x))), x)
+    """The same for a whole count, by the mean of c itself. That needs no quadrature, but is far noisier."""
+    costs = to_numpy(repulsion(problem.interaction, problem.tensor(x)))
     error = costs.std() / math.sqrt(len(x)) + problem.symmetry.defect * costs.mean()
     return Plan(x, np.full(len(x), 1 / len(x)), float(costs.mean()), float(error))

@@ -93,7 +93,7 @@ class FittedFields:
         both = torch.cat([self.inner, self.outer], 1)
         inner, outer = torch.cat([_features(self.bases, part) @ both for part in x.split(CHUNK)]).chunk(2, 1)
         thin = self.thin + 1e-300
-        share = problem.tensor(thin / (thin + problem.density(problem.outward(points))))[:, None]
+        share = problem.tensor(thin / (thin + problem.density_at(points)))[:, None]
         v, repulsion = to_numpy(
             self.solution.potential.unsplined.values(x)[:, None] + inner.lerp(outer, share)
         ).T

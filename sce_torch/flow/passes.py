@@ -144,7 +144,7 @@ class Runner:
         """The mean of log rho over the first configurations, with its thinnest thousandth cut off."""
         problem = self.problem
         points = x[: self.recipe.priced // problem.electrons].astype(float)
-        rho = problem.density(problem.outward(points[~problem.count.absent(points)]))
+        rho = problem.density_at(points[~problem.count.absent(points)])
         return float(np.log(rho.clip(problem.density_quantiles(1e-3) + 1e-300)).mean())
 
     def _end_stage(self) -> None:

@@ -15,6 +15,7 @@ from sce_torch.adversary.fractional import set_price
 from sce_torch.adversary.search import relax
 from sce_torch.arrays import Array
 from sce_torch.bounds.audit import linear_term
+from sce_torch.bounds.plan import spread_of
 from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.potentials.splined import Splined
 from sce_torch.ranks import Ranks
@@ -57,7 +58,7 @@ class Seal:
         """The flow's potential, ready for an audit. x holds the configurations of its plan."""
         vacuum = _Vacuum(problem, potential, x, self.probes, ranks, np.random.default_rng(key))
         edge = vacuum.edge(min(self.outside / (len(x) * problem.count.mean), self.tails / 2))
-        spread = float(np.ptp(np.quantile(vacuum.above_typical(potential, vacuum.some), [0.16, 0.84]))) / 2
+        spread = spread_of(vacuum.above_typical(potential, vacuum.some))
         potential = vacuum.lowered(potential, vacuum.edge(self.tails), edge, self.cost * spread)
         potential = vacuum.stepped(potential, edge, self.safety)
         potential = vacuum.levelled(potential, edge / self.thinner, self.margin * spread)
@@ -81,7 +82,8 @@ class _Vacuum:
         self.problem = problem
         self.ranks = ranks
         self.grid = potential.grid
-        self.rho = self.grid.at_peaks(lambda points: self._density(points[:, : problem.dim]))
+        self.rho = self.grid.at_peaks(lambda points: problem.density_at(points[:, : problem.dim]))
+        self.rho_nearby = maximum_filter(self.rho, 3, mode="nearest")
         # Both counts of a fractional N get as many, however rare one is.
         groups = [np.flatnonzero(rows) for rows, _, _ in problem.count.groups(x)]
         self.some = x[np.concatenate([rng.choice(rows, probes // len(groups)) for rows in groups])]
@@ -91,9 +93,6 @@ class _Vacuum:
         self.probes = self.some.copy()
         self.probes[np.arange(len(leaving)), leaving] = self.some[:, 0]
         self.probes[:, 0] = problem.far_nodes(len(leaving), rng)
-
-    def _density(self, points: Array) -> Array:
-        return self.problem.density(self.problem.outward(points))
 
     def edge(self, share: float) -> float:
         """The value of rho below which this share of it lies."""
@@ -115,14 +114,14 @@ class _Vacuum:
         minima = np.concatenate(self.ranks.gather(minima))
         present = ~self.problem.count.absent(minima)
         thin = np.zeros(present.shape)
-        thin[present] = self._density(minima[present]) < edge
+        thin[present] = self.problem.density_at(minima[present]) < edge
         depths = -self.above_typical(potential, minima) / thin.sum(1).clip(1)
         found = thin[:, 0] > 0 if pinned else thin.any(1)
         return np.linalg.norm(minima[found, 0], axis=1), depths[found]
 
     def _inside(self, edge: float) -> Array:
         """A step from 0 to 1. It keeps a cell's distance, so that a sharp edge of rho lies inside it."""
-        return 1 - 1 / (1 + (maximum_filter(self.rho, 3, mode="nearest") / edge) ** 2)
+        return 1 - 1 / (1 + (self.rho_nearby / edge) ** 2)
 
     def _raised(self, potential: Splined, change: Array) -> Splined:
         return potential.with_spline(potential.coefficients() + self.grid.tied(change))

@@ -173,6 +173,10 @@ class Problem(ABC):
     def outward(self, points: Array) -> Array:
         return self.origin + self.length * points
 
+    def density_at(self, points: Array) -> Array:
+        """rho, in the user's units, at points of the solver's frame."""
+        return self.density(self.outward(points))
+
     @property
     def pairing(self) -> float:
         """1, unless nodes follow the few pairs of an N just above 1. It then falls with N - 1, as V does.

@@ -159,7 +159,7 @@ class SampledProblem(Problem):
 
     @cached_property
     def _densities(self) -> Array:
-        return self.density(self.outward(self.quadrature(0)[0]))
+        return self.density_at(self.quadrature(0)[0])
 
     def density_quantiles(self, shares: Any) -> Array:
         """The values of rho, in the user's units, below which these shares of the electrons lie."""

@@ -58,7 +58,7 @@ class Placement:
         """
         if len(orbits) == 1:
             return np.zeros(1)
-        rho, own = (problem.density(problem.outward(x)) for x in (points, np.stack([o[0] for o in orbits])))
+        rho, own = (problem.density_at(x) for x in (points, np.stack([o[0] for o in orbits])))
         differs = abs(rho[:, None] - own) > self.flat * own
         return np.where(differs, distance, np.median(distance, 0)).min(0)
 

@@ -53,8 +53,10 @@ class Dual:
         best = state.best.potential
         found = state.bracket
         overtaken = self.bounding.learns_spline and best.unsplined is not best  # by the flow
-        if state.stalled or unsettled(state):
-            return not state.stalled
+        if state.stalled:
+            return False
+        if unsettled(state):
+            return True
         if overtaken:
             return False
         if found is None or state.flow.plan is None or state.flow.stalled:
