@@ -19,6 +19,7 @@ nav:
       - plots.md
       - batch.md
       - dft.md
+      - kohn_sham.md
       - models.md
       - wire.md
       - dots.md

@@ -1,8 +1,6 @@
 """A function for each command, of the same name. Each checks its input before it imports torch."""
 
 import json
-import math
-import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -16,12 +14,7 @@ from sce_torch.config.trainer import check_options, without_refused
 from sce_torch.errors import InputError
 from sce_torch.scf import check_kind
 from sce_torch.storage.directory import destination
-
-_STATUS = {
-    "tolerance": "the tolerance was reached",
-    "ansatz_limit": "this form of the potential cannot do better",
-    "budget": "the budget ran out; the bounds hold, and --resume with a new budget goes on",
-}
+from sce_torch.summary import report
 
 
 def _read_config(name: str) -> dict[str, Any]:
@@ -82,63 +75,6 @@ def _config(arguments: Namespace) -> tuple[Config, str]:
     return validate(override(data or {}, overrides), Config), name
 
 
-def _to_its_error(value: float, error: float) -> str:
-    """Down to the second digit of the error, zeros included, within the digits that a float has."""
-    if not (value and math.isfinite(value)):
-        return f"{value:g}"
-    digits = sys.float_info.dig
-    if 0 < error < math.inf:
-        last = int(f"{error:.1e}".partition("e")[2]) - 1
-        digits = min(max(math.floor(math.log10(abs(value))) - last + 1, 2), digits)
-    return f"{value:#.{digits}g}".removesuffix(".")
-
-
-def _status(record: dict[str, Any]) -> str:
-    if record.get("converged", True):
-        return f"{record['status']}: {_STATUS[record['status']]}"
-    return "budget: the loop did not converge; the bounds hold for its last density, and --resume goes on"
-
-
-def _report(record: dict[str, Any], directory: Path | None, as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(record))
-        return
-    lower = record["lower"]
-    upper = record["upper"]
-    error = record["estimate_error"]
-    rows = {
-        "V_ee^SCE": f"{_to_its_error(record['estimate'], error)} +- {error:.1e} hartree  (no bound)",
-        "electrons": record["electrons"],
-        "lower": f"{lower:#.9g}  (error {record['lower_error']:.0e})",
-        "upper": f"{upper:#.9g}  (error {record['upper_error']:.0e})",
-        "gap": f"{record['gap']:.1e}  (the bracket is {1e3 * (upper - lower):.3g} mHa wide)",
-        "lower_paper": f"{record['lower_paper']:#.9g}  (g = {record['g']:#.9g})",
-    }
-    if record["w_inf"] is not None:
-        w_inf = _to_its_error(record["w_inf"], error)
-        rows["W_inf"] = f"{w_inf}  (the estimate less U = {record['hartree_energy']:#.8g})"
-    if record.get("lieb_oxford") is not None:
-        rows["Lieb-Oxford"] = f"{record['lieb_oxford']:#.6g}  (-W_inf / int rho^(4/3))"
-        rows["models W_inf"] = ", ".join(
-            f"{name} {model['w_inf']:#.6g}"
-            for name, model in record["models"].items()
-            if name != "PC_revised"
-        )
-    if record["parameters"]:
-        rows["parameters"] = ", ".join(
-            f"{name} = {value:#.5g}" for name, value in record["parameters"].items()
-        )
-    if "total_energy" in record:
-        outcome = "converged" if record["converged"] else "NOT CONVERGED"
-        rows["total energy"] = (
-            f"{record['total_energy']:#.8g}  ({outcome} after {record['iterations']} iterations)"
-        )
-    rows["status"] = f"{_status(record)} ({record['seconds']:.1f} s)"
-    if directory is not None:
-        rows["files"] = f"{directory}  (result.json, checkpoints/, tensorboard --logdir {directory})"
-    print("\n".join(f"{name:<13}{text}" for name, text in rows.items()))
-
-
 def _warn_of_scf_keys(config: Config) -> None:
     """They are not refused, since one config may serve both `train` and `scf`."""
     changed = [f"scf.{key}={value}" for key, value in config.scf if value != getattr(ScfConfig(), key)]
@@ -168,7 +104,7 @@ def train(arguments: Namespace) -> int:
         arguments.started,
     )
     if directory is not None and checkpoint.record is not None:
-        _report(checkpoint.record, directory, arguments.json)
+        report(checkpoint.record, directory, arguments.json)
     return 0
 
 
@@ -180,14 +116,14 @@ def scf(arguments: Namespace) -> int:
     from sce_torch.scf.run import run_scf
 
     record, directory = run_scf(config, out, resume, name, arguments.started)
-    _report(record, directory, arguments.json)
+    report(record, directory, arguments.json)
     return 0
 
 
 def evaluate(arguments: Namespace) -> int:
     from sce_torch import api
 
-    _report(api.evaluate(arguments.run, seed=arguments.seed).to_dict(), None, arguments.json)
+    report(api.evaluate(arguments.run, seed=arguments.seed).to_dict(), None, arguments.json)
     return 0
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from sce_torch.commands import _to_its_error
+from sce_torch.summary import to_its_error
 
 
 @pytest.mark.parametrize(
@@ -15,4 +15,4 @@ from sce_torch.commands import _to_its_error
     ],
 )
 def test_an_estimate_has_the_digits_of_its_error(value, error, text):
-    assert _to_its_error(value, error) == text
+    assert to_its_error(value, error) == text
