@@ -18,7 +18,7 @@ from sce_torch.adversary.starts import Pool, explore
 from sce_torch.arrays import Array
 from sce_torch.ascent.base import Cycle, Step, Whitening, mean_and_spread
 from sce_torch.ascent.curvature import response
-from sce_torch.ascent.newton import Newton, SoftMinimum
+from sce_torch.ascent.newton import Concave, Linear, Newton, SoftMinimum
 from sce_torch.config.schema import BundleConfig
 from sce_torch.geometry.profile import ProfileProblem
 from sce_torch.interactions import repulsion
@@ -84,6 +84,9 @@ class BundleTuning:
 
 
 class Bundle:
+    """`gain` is int v rho, as a function of a step. Kohn-Sham SCE puts the sum of the levels in its place."""
+
+    gain: Concave
     tuning = BundleTuning()
     ratio_test = RatioTest()
     whitening = Whitening(floor=1e-9)
@@ -126,10 +129,11 @@ class Bundle:
         return count.level(slack, x, self.potential.prices), features @ self.basis
 
     def _linearise(self) -> None:
-        """The cuts (level - slope . step) and int v rho (linear + moments . step), at the head."""
+        """The cuts (level - slope . step) and int v rho, at the head."""
         self.level, self.slope = self._cuts(self.x)
-        self.linear, moments = self.cycle.moments()
+        value, moments = self.cycle.moments()
         self.moments = moments @ self.basis
+        self.gain = Linear(value, self.moments)
 
     def _model(self, level: Tensor) -> SoftMinimum:
         return SoftMinimum(level, self.slope, self.weights, self.temperature, self.ranks)
@@ -181,14 +185,13 @@ class Bundle:
         model = self._model(self.level)
         before = model.value()
         pairing = self.problem.pairing  # gains and curvatures scale with it, but a node's levels do not
-        damping = pairing * self.damping * torch.eye(len(self.moments), device=head.device)
-        step = self.newton.maximise(
-            [model], self.moments + far_pull, self.curvature + far_curvature + damping
-        )
+        damping = pairing * self.damping * torch.eye(len(far_pull), device=head.device)
+        step = self.newton.maximise([model, self.gain], far_pull, self.curvature + far_curvature + damping)
         far_gain = float(step @ (far_pull - 0.5 * far_curvature @ step))
         moved = self.level - self.slope @ step
-        linear = self.linear + float(self.moments @ step)
-        predicted = self._model(moved).value() - before + linear - self.linear + far_gain
+        gain = self.gain.along(step)(1.0)
+        rise = gain.value() - self.gain.value()
+        predicted = self._model(moved).value() - before + rise + far_gain
 
         trial = head + self.basis @ step
         self.potential.set_variables(trial)
@@ -201,18 +204,18 @@ class Bundle:
             self.level = torch.cat([self.level, level + slope @ step], 1)
         else:
             moved = level_of(self.problem, self.potential, self.x)
-            linear = self.ranks.total(float(self.cycle.integral(self.potential)))
+            rise = self.ranks.total(float(self.cycle.integral(self.potential))) - self.gain.value()
         self.potential.set_variables(head)
         if not self.potential.linear:
             self._linearise()
         now = self._model(self.level).value()
-        ratio = (self._model(moved).value() - now + linear - self.linear + far_gain) / max(predicted, 1e-300)
+        ratio = (self._model(moved).value() - now + rise + far_gain) / max(predicted, 1e-300)
 
         rank = torch.minimum(self.level - self.level.amin(1, True), moved - moved.amin(1, True))
         if ratio > self.ratio_test.accepted:
             self.potential.set_variables(trial)
             self.level = moved
-            self.linear = linear
+            self.gain = gain
         keep = self.rows[:, None], rank.topk(min(self.config.cuts, rank.shape[1]), largest=False).indices
         self.x = self.x[keep]
         self.level = self.level[keep]
@@ -222,7 +225,7 @@ class Bundle:
 
         self.damping = self.ratio_test.damping(self.damping, ratio)
         self._conclude(predicted, before - now)
-        return Step(self.linear + self.ranks.total(float(self.weights @ self.level.amin(1))), found)
+        return Step(self.gain.value() + self.ranks.total(float(self.weights @ self.level.amin(1))), found)
 
     def _conclude(self, predicted: float, drop: float) -> None:
         """Set the next temperature, or end the cycle. New cuts lowered the old head's value by `drop`."""

@@ -24,6 +24,24 @@ class Concave(Protocol):
 
 
 @dataclass(frozen=True)
+class Linear:
+    """start + slope . step"""
+
+    start: float
+    slope: Tensor
+
+    def value(self) -> float:
+        return self.start
+
+    def derivatives(self) -> tuple[Tensor, Tensor]:
+        return self.slope, self.slope.new_zeros(())
+
+    def along(self, move: Tensor) -> Callable[[float], Self]:
+        rise = float(self.slope @ move)
+        return lambda length: replace(self, start=self.start + length * rise)
+
+
+@dataclass(frozen=True)
 class SoftMinimum:
     """The weighted sum, over M nodes, of -T log sum_k exp(-(level_k - slope_k . step) / T)."""
 

@@ -108,8 +108,7 @@ class MixedField:
             self.converged = False
             self.cycles = 0
             steps = list(iterations(hooks.iterate, max(self.max_cycle, 1), clock))
-            self._keep(model, clock)
-            self.converged = steps[-1].converged
+            self._keep(model, clock, steps[-1].converged)
             hooks.end()
             self._warn_if_short(model)
         self._finalize()
@@ -121,21 +120,23 @@ class MixedField:
             options["dump_chk"] = False
         return self.scf(dm0, **options)
 
-    def _keep(self: Any, model: MoleculeModel, clock: Clock, audit_share: float = 0.8) -> None:
-        """Audit the last density and set the results. The audit leaves time for the energy's lower bound."""
-        solution = model.audit(allowance(clock, audit_share), self.alpha < 1)
+    def _keep(self: Any, model: MoleculeModel, clock: Clock, converged: bool, audit_share: float = 0.8) -> None:
+        """Audit the best density and set the results. The audit leaves time for the energy's lower bound."""
+        solution = model.audit(allowance(clock, audit_share), self.alpha < 1, as_it_is=converged)
         now = model.latest
         levels, orbitals, occupations = model.orbitals()
         overrides.check_occupations(self, levels, orbitals, occupations.sum(0))
+        self.converged = converged
         self.e_tot = now.energy
         self.residual = now.residual
-        self.e_bracket = model.energy_bracket(solution, clock)
+        self.e_bracket = model.energy_bracket(clock)
         self.mo_energy = levels
         self.mo_coeff = orbitals
         self.mo_occ = occupations.sum(0)
         self._spin_occ = occupations
         self.alpha_slope = self.sce = self.vee_sce = self._last = None
         self.scf_summary["nuc"] = self.energy_nuc()
+        self.scf_summary["e1"] = float(np.vdot(model.terms.core, model.matrices().sum(0)))
         self.scf_summary["e2"] = self.e_tot - self.scf_summary["nuc"] - self.scf_summary["e1"]
         if solution is not None:
             self.sce = Result(solution, summarise(solution, solution.problem.density.hartree_energy()))
@@ -156,7 +157,8 @@ class MixedField:
         if not self.converged:
             message = (
                 f"KSSCE did not converge in {self.cycles} cycles, and about {self.residual:.1e} hartree "
-                "is left to gain; raise max_cycle or max_seconds, or set level_shift."
+                "is left to gain. Its best state is kept: call kernel() again to go on, or raise the "
+                "attribute max_cycle, or pass KSSCE a larger max_seconds."
             )
         elif unmet and self.check_convergence is None:
             message = (

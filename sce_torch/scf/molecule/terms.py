@@ -10,7 +10,7 @@ from sce_torch.densities.base import Density
 from sce_torch.densities.orbitals.pyscf_objects import from_pyscf
 from sce_torch.errors import DensityWarning
 from sce_torch.geometry.base import Problem
-from sce_torch.potentials.base import Potential
+from sce_torch.potentials.base import Potential, to_numpy
 from sce_torch.scf.solutions import best_value, offset, potential_at
 from sce_torch.solver.state import Solution
 
@@ -98,6 +98,17 @@ class Terms:
             return np.zeros_like(self.overlap)
         grid = self.field.grids if grid is None else grid
         return self.on_grid(grid, potential_at(problem, potential, grid.coords))
+
+    def features(self, problem: Problem, potential: Potential) -> Array:
+        """The derivatives (P, n, n) of v's matrix by the head, in the solver's frame."""
+        matrices = np.zeros((len(potential.head), *self.overlap.shape))
+        blocks = self.field._numint.block_loop(self.mol, self.field.grids, blksize=56 * 32)
+        for functions, _, weights, points in blocks:
+            values = to_numpy(potential.features(problem.tensor(problem.inward(points))))
+            weighted = np.ascontiguousarray(values.T * weights)
+            for row, function in enumerate(functions.T):
+                matrices[:, row, row:] += weighted @ (function[:, None] * functions[:, row:])
+        return matrices + np.triu(matrices, 1).mT
 
     def audited(self, solution: Solution) -> Term:
         """The best value of V, and v with the constant that the slack at infinity gives it."""
