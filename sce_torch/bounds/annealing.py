@@ -38,6 +38,12 @@ def worth(symmetry: Symmetry, count: float) -> float:
     return 0.35 * count**1.5  # points in a plane, or about an axis, lie as close as so many in space
 
 
+def count_worth(symmetry: Symmetry, plain: float) -> float:
+    """The inverse of `worth`."""
+    one = worth(symmetry, 1)
+    return (plain / one) ** (1 / math.log2(worth(symmetry, 2) / one))
+
+
 @lru_cache(maxsize=4)
 def _pair_table(interaction: Interaction) -> Any:
     return None if isinstance(interaction, Coulomb) else swaps.pair_table(partial(pair_energy, interaction))

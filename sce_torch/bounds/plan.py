@@ -31,6 +31,18 @@ class Plan:
         kept = slice(max(electrons // self.x.shape[1], 1))
         return replace(self, x=self.x[kept], weights=self.weights[kept] / self.weights[kept].sum())
 
+    def sample(self, problem: Problem, count: int, rng: np.random.Generator) -> Array:
+        """Configurations of equal weight in a random order, each at a random image under the symmetry.
+
+        None is drawn twice before all of its weight have been drawn once.
+        """
+        ticks = (np.arange(count) + rng.random()) / count
+        order = rng.permutation(len(self.x))
+        rows = order[np.searchsorted(self.weights[order].cumsum()[:-1], ticks * self.weights.sum())]
+        x = self.x[rng.permutation(rows)]
+        turned = x @ problem.symmetry.random_operations(count, rng).mT
+        return np.where(problem.count.absent(x)[..., None], x, turned)
+
 
 class Price(NamedTuple):
     cost: float

@@ -115,6 +115,19 @@ class Symmetry:
         turns = Rotation.from_rotvec(2 * np.pi * np.arange(images)[:, None] / images * self.axis)
         return x @ (self.operations[:, None] @ turns.as_matrix()).reshape(-1, 1, 3, 3).mT
 
+    def random_operations(self, count: int, rng: np.random.Generator) -> Array:
+        """(count, dim, dim), distributed evenly over the whole group."""
+        dim = self.operations.shape[-1]
+        if self.spherical:
+            q, r = np.linalg.qr(rng.standard_normal((count, dim, dim)))
+            return q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None]
+        operations = self.operations[rng.integers(len(self.operations), size=count)]
+        if self.axis is None:
+            return operations
+        turns = Rotation.from_rotvec(2 * np.pi * rng.random((count, 1)) * self.axis).as_matrix()
+        mirror = np.eye(3) - 2 * np.outer(self._across, self._across)
+        return operations @ np.where(rng.random((count, 1, 1)) < 0.5, turns, turns @ mirror)
+
     def orbit(self, point: Array, tolerance: float) -> Array:
         """The distinct images (n, dim) of a point under the finite operations."""
         images = self.operations @ point

@@ -155,6 +155,10 @@ class Grid:
         """Of the free coefficients."""
         return tuple(len(axis.peaks) for axis in self.axes)
 
+    def equals(self, other: "Grid") -> bool:
+        same_knots = all(np.array_equal(a.knots, b.knots) for a, b in zip(self.axes, other.axes))
+        return same_knots and np.array_equal(self.frames, other.frames)
+
     def coarser(self) -> Self:
         return replace(self, axes=tuple(axis.coarser() for axis in self.axes))
 

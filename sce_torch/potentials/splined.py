@@ -7,6 +7,7 @@ this very potential:
     v = T + fade(|r|) (network - T) + spline,      with a fade that rises from 0 to 1 outside the density.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
@@ -40,21 +41,46 @@ class Splined(Potential):
             self.register_buffer(name, value)
 
     @classmethod
-    def around(cls, potential: Potential, grid: Grid, radii: tuple[float, float]) -> Self:
-        """The same v but for the error of this grid. A spline that it has already is carried over."""
+    def _empty(cls, potential: Potential, grid: Grid, radii: tuple[float, float]) -> Self:
         network = potential.unsplined.copy()
         new = network.head.new_tensor
         state = {name: new(axis.knots) for name, axis in zip(KNOTS, grid.axes)}
         state |= {"frames": new(grid.frames), "radii": new(radii), "spline": new(np.zeros(grid.shape))}
-        splined = cls(network, **state)
+        return cls(network, **state)
+
+    @classmethod
+    def around(cls, potential: Potential, grid: Grid, radii: tuple[float, float]) -> Self:
+        """The same v but for the error of this grid. A spline that it has already is carried over."""
+        if isinstance(potential, cls) and potential.grid.equals(grid):
+            return potential
+        splined = cls._empty(potential, grid, radii)
         free = splined._hidden_part()
         if isinstance(potential, Splined):
             free += grid.from_grid(potential.grid, to_numpy(potential.spline) - potential._hidden_part())
         return splined.with_spline(grid.tied(free))
 
+    @classmethod
+    def through(
+        cls, v: Callable[[Array], Array], network: Potential, grid: Grid, radii: tuple[float, float]
+    ) -> Self:
+        """The function v where the spline lies, and `network` far away."""
+        splined = cls._empty(network, grid, radii)
+
+        def rest(points: Array) -> Array:
+            x = network.head.new_tensor(points[:, : splined._neural.centres.shape[1]])
+            return to_numpy(1 - splined._fade(x)) * (v(to_numpy(x)) - to_numpy(splined._tail(x)))
+
+        return splined.with_spline(grid.tied(grid.interpolate(rest)))
+
     def _with(self, network: Potential, free: Tensor) -> Self:
         state = {name: value.clone() for name, value in self.named_buffers(recurse=False)}
         return type(self)(network, spline=free, **state)
+
+    def around_network(self, network: Potential) -> Self:
+        """v, changed as much as its network is by taking this one's place."""
+        changed = self._with(network, self.spline.detach())
+        free = to_numpy(self.spline) + changed._hidden_part() - self._hidden_part()
+        return changed.with_spline(self.grid.tied(free))
 
     def with_spline(self, coefficients: Array) -> Self:
         """The inverse of `coefficients`."""

@@ -5,7 +5,7 @@ A light check follows each turn, and a deep audit gives the bound that is report
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from sce_torch.ranks import Ranks
 from sce_torch.solver.budget import Budget
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.setup import Tolerance, audit_adversary
-from sce_torch.solver.state import Candidate, Flow, State, Stream
+from sce_torch.solver.state import Candidate, State, Stream
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ class Bounding:
     def need_plan(self, state: State, stream: Stream = Stream.PLANS) -> None:
         """For a state that has come without one."""
         if state.flow.x is None:
-            state.flow = Flow(self.first_plan(self.planner.first_size(), stream))
+            state.flow = replace(state.flow, x=self.first_plan(self.planner.first_size(), stream))
 
     def starts(self, state: State, pool: Array) -> Array:
         """A pool, and some of a sampled plan's configurations: they are of kinds that training loses."""

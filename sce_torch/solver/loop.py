@@ -22,8 +22,9 @@ from sce_torch.ranks import Ranks
 from sce_torch.solver.bounding import Bounding, Bounds
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.dual import Dual
+from sce_torch.solver.earlier import Earlier
 from sce_torch.solver.primal import Primal
-from sce_torch.solver.setup import clamped, largest_sizes
+from sce_torch.solver.setup import Sizes, clamped, largest_sizes
 from sce_torch.solver.sides import Proposal, Side
 from sce_torch.solver.start import first_state
 from sce_torch.solver.state import Candidate, Findings, Solution, State, Status, Stream
@@ -71,7 +72,7 @@ class Solver:
         self.sides: list[Side] = [self.dual] if self.primal is None else [self.dual, self.primal]
         if state is not None:
             state.best.potential.check_weights()
-        self.state = state or first_state(self.bounding, most, warm, network)
+        self.state = state or self._first_state(most, warm, network)
         self.state.sizes = clamped(self.state.sizes, settings, most)
         self.solution: Solution | None = None
         self.side: Side | None = None  # whose turn it is
@@ -80,6 +81,17 @@ class Solver:
         self._stop = False
         self._failed = False
         self._failures = [0] * len(self.sides)  # of each side, since it last finished a turn
+
+    def _first_state(self, most: Sizes, warm: Solution | None, network: torch.nn.Module | None) -> State:
+        """`warm` is the solution of a like density. If that has a spline, the flow goes on from it at once."""
+        earlier = warm and Earlier.of(warm, self.problem)
+        flowing = earlier and self.bounding.learns_spline and earlier.learnt and self.settings.max_cycles != 0
+        state = first_state(self.bounding, most, earlier, network, planned=not flowing)
+        if earlier and self.primal and flowing:
+            self.primal.take_up(state, earlier)
+            state.turn = self.sides.index(self.primal)
+            state.cycle = 1
+        return state
 
     def _out_of_cycles(self) -> bool:
         most = self.settings.max_cycles
@@ -251,8 +263,9 @@ class Solver:
         found.check_order(self.problem.hartree)
         status: Status = "tolerance" if self._meets_tolerance(found) else otherwise
         seconds = self._earlier + self.clock.elapsed()
+        state = self.state
         self.solution = Solution(
-            self.problem, self.state.best.potential, final.pool, found, plan, status, seconds
+            self.problem, state.best.potential, final.pool, found, plan, status, seconds, state.flow.potential
         )
 
     def evaluate(self, status: Status) -> Solution:

@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sce_torch.ascent.base import Step
+from sce_torch.bounds.annealing import count_worth, worth
 from sce_torch.bounds.plan import sampled_plan
 from sce_torch.flow.passes import Pass, Runner
 from sce_torch.flow.recipe import Recipe
 from sce_torch.potentials.base import Potential
 from sce_torch.solver.bounding import Bounding, Bounds
+from sce_torch.solver.earlier import Earlier
 from sce_torch.solver.setup import Sizes
 from sce_torch.solver.sides import SMALL_PART, Proposal, unsettled
-from sce_torch.solver.start import fitted_network
+from sce_torch.solver.start import carried_spline, fitted_network
 from sce_torch.solver.state import Flow, State, Stream
 from sce_torch.threads import thread_count
 
@@ -26,6 +28,7 @@ class Pacing:
     Attributes:
         law: The bracket's width falls as this power of the work: 2/3 for the sample, and less for disorder.
         aim: A pass is sized for this share of the tolerance, since the errors and the final audit add to it.
+        aim_again: The same for a pass from a close density, whose v has been learnt twice, and is better.
         growth: The least and the largest factor from one pass to the next. The law is not trusted farther.
         first: The largest factor of the first pass, before which nothing tells which bound is the loose one.
         room: A pass takes all the time that is left, unless that is this many times its own.
@@ -36,6 +39,7 @@ class Pacing:
 
     law: float = 0.6
     aim: float = 0.8
+    aim_again: float = 0.88
     growth: tuple[float, float] = (2.0, 12.0)
     first: float = 5.0
     room: float = 4.0
@@ -135,8 +139,30 @@ class Primal:
         self.runner = self._runner(state, work, filling, stream)
         self.runner.now = replace(self.runner.now, potential=self._start(state))
 
+    def take_up(self, state: State, earlier: Earlier) -> None:
+        """Make ready a pass from the earlier plan and spline. For a close density it skips the long cooling."""
+        problem = self.problem
+        recipe = self.recipe
+        pacing = self.pacing
+        old = earlier.solution
+        alike = count_worth(problem.symmetry, worth(old.problem.symmetry, len(old.plan.x)))
+        allowed = self.bounding.tolerance.width(old.bracket.upper, old.problem.hartree)
+        ratio = old.bracket.extent / (allowed * (pacing.aim_again if earlier.close else pacing.aim))
+        least = recipe.work_for(problem, state.sizes.plan)
+        needed = max(recipe.work_for(problem, alike) * min(ratio ** (1 / pacing.law), pacing.growth[1]), least)
+        self.bounding.reserve(state)
+        work = min(needed, max(self._work_left(), least))
+        count = recipe.count_for(problem, work, self.most)
+        stages = recipe.sizing(problem, work, count).stages
+        first = len(stages) - 2 if earlier.close and count < recipe.copies * alike else 0
+        rng = np.random.default_rng([self.bounding.settings.seed, 0, 2])
+        x = earlier.sample(max(stages[first].size, state.sizes.plan), rng)
+        grid = recipe.spacing.grid(problem, stages[first].cells)
+        radii = recipe.spacing.radii(problem)
+        potential = carried_spline(self.bounding, earlier, state.best.potential, x, grid, radii)
+        state.flow = Flow(running=Pass(1, work, count, work < needed, potential, x, stage=first))
+
     def begin(self, state: State) -> bool:
-        self.bounding.need_plan(state)
         running = state.flow.running
         if running is not None and running.count > self.recipe.count_for(self.problem, math.inf, self.most):
             state.flow = replace(state.flow, running=None)  # the run was resumed with less memory
@@ -146,6 +172,7 @@ class Primal:
             if self._late() and not self.runner.mending:
                 return False
         else:
+            self.bounding.need_plan(state)
             work, filling = self._next_work(state)
             if not work:
                 return False

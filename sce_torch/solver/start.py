@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from torch import Tensor, nn
+from torch import nn
 
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH
@@ -15,34 +15,25 @@ from sce_torch.ascent.refit import ForceFit, TargetWeights
 from sce_torch.bounds.planners import Sketch
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.geometry.base import Problem
+from sce_torch.geometry.grid import Grid
+from sce_torch.geometry.sampled import SampledProblem
 from sce_torch.interactions import repulsion
 from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import Potential
 from sce_torch.potentials.neural import Neural
+from sce_torch.potentials.splined import Splined
 from sce_torch.ranks import Ranks
 from sce_torch.solver.bounding import Bounding
+from sce_torch.solver.earlier import Earlier
 from sce_torch.solver.setup import Sizes, audit_adversary, first_sizes
-from sce_torch.solver.state import Candidate, Flow, Solution, State
+from sce_torch.solver.state import Candidate, Flow, State
 
-
-def _fit_to_solution(
-    problem: Problem, potential: Potential, warm: Solution, ranks: Ranks, rng: np.random.Generator
-) -> None:
-    old = warm.problem
-    ratio = problem.hartree / old.hartree
-
-    def in_this_frame(points: Array) -> tuple[Tensor, Tensor]:
-        value, force = warm.potential.unsplined.gradient(old.tensor(old.inward(problem.outward(points))))
-        return ratio * value, ratio * problem.length / old.length * force
-
-    ForceFit().fit(potential, TargetWeights().from_known(problem, in_this_frame, ranks, rng), ranks, rng)
+CUSTOM_FIT = ForceFit(steps=400, rate=1e-2)  # a user's first weights suit nothing, and have far to go
 
 
 def _fit_to_plan(problem: Problem, potential: Potential, sketch: Sketch, ranks: Ranks, seed: int) -> None:
     aim = TargetWeights().from_plan(problem, sketch.pinned, sketch.outer, ranks)
-    fitter = ForceFit(problem.tuning.refit_steps // 2)
-    if potential.kind == "custom":  # its first weights suit nothing, so they have far to go in any geometry
-        fitter = ForceFit(steps=400, rate=1e-2)
+    fitter = CUSTOM_FIT if potential.kind == "custom" else ForceFit(problem.tuning.refit_steps // 2)
     fitter.fit(potential, aim, ranks, ranks.generator(seed, 0))
 
 
@@ -56,8 +47,45 @@ def fitted_network(bounding: Bounding, sampled: Array | None) -> Potential:
     return potential
 
 
-def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network: nn.Module | None) -> State:
-    """Every rank makes the same potential. `warm` is the solution for a similar density."""
+def _carried_over(bounding: Bounding, potential: Potential, earlier: Earlier) -> Potential:
+    """`potential` is a new one, of the run's kind. It is changed, or replaced if the earlier one can serve."""
+    problem = bounding.problem
+    old = earlier.solution.problem
+    if old.length == problem.length and old.symmetry is problem.symmetry:
+        return earlier.solution.potential.unsplined.copy()
+    if potential.linear:
+        rng = np.random.default_rng([bounding.settings.seed, 0, 1])
+        aim = TargetWeights().from_known(problem, earlier.gradient, bounding.ranks, rng)
+        fitter = CUSTOM_FIT if potential.kind == "custom" else ForceFit()
+        fitter.fit(potential, aim, bounding.ranks, rng)
+    return potential
+
+
+def carried_spline(
+    bounding: Bounding, earlier: Earlier, network: Potential, x: Array, grid: Grid, radii: tuple[float, float]
+) -> Splined:
+    """The earlier flow's potential, for the configurations x that came with it.
+
+    They have moved, and so their forces have changed a little. The network's head takes that up: the flow
+    would be slow to learn it where the density is thin.
+    """
+    problem = bounding.problem
+    rng = np.random.default_rng([bounding.settings.seed, 0, 3])
+    moved = Splined.through(earlier.learnt_values, network, grid, radii)
+    sketch = bounding.planner.sketch(x[: 2**14 // problem.electrons], 0, rng)
+    aim = TargetWeights().from_plan(problem, sketch.pinned, sketch.outer, bounding.ranks)
+    value, force = network.gradient(aim.points)
+    unbalanced = (aim.force - moved.gradient(aim.points)[1]) * (aim.value_root == 0)[:, None]
+    mended = network.copy()
+    # The change is small and smooth, so the ridge may be firm: noise must not dig wells.
+    ForceFit(ridge=1e-6).fit(mended, aim._replace(value=value, force=force + unbalanced), bounding.ranks, rng)
+    return moved.around_network(mended)
+
+
+def first_state(
+    bounding: Bounding, most: Sizes, earlier: Earlier | None, network: nn.Module | None, planned: bool = True
+) -> State:
+    """Every rank makes the same potential. Unless `planned`, the first plan waits until it is needed."""
     problem = bounding.problem
     settings = bounding.settings
     ranks = bounding.ranks
@@ -65,20 +93,17 @@ def first_state(bounding: Bounding, most: Sizes, warm: Solution | None, network:
     sizes = first_sizes(problem, settings, most)
     potential = build_potential(problem, settings.potential, rng, sizes.potential, network)
     pool = problem.scatter(problem.nodes(256, rng)[0], rng)  # where no plan gives any
-    sampled = bounding.first_plan(sizes.plan)
+    sampled = bounding.first_plan(sizes.plan) if planned else None
     pool = recounted(problem, pool, rng, 0.5)
     scale = 0.0
     if problem.electrons == 1:
         pass
-    elif warm is not None:
-        pool = problem.inward(warm.problem.outward(warm.pool[-4 * sizes.nodes :]))
-        if warm.problem.length == problem.length and warm.problem.symmetry is problem.symmetry:
-            potential = warm.potential.unsplined.copy()
-            if isinstance(potential.bare, Neural):
-                sizes = replace(sizes, potential=potential.bare.width)
-        elif potential.linear:
-            _fit_to_solution(problem, potential, warm, ranks, rng)
-    elif settings.start == "plan" and potential.linear:
+    elif earlier is not None:
+        pool = earlier.configurations(earlier.solution.pool[-4 * sizes.nodes :])
+        potential = _carried_over(bounding, potential, earlier)
+        if isinstance(potential.bare, Neural) and isinstance(problem, SampledProblem):
+            sizes = replace(sizes, potential=potential.bare.width)
+    elif settings.start != "hartree" and potential.linear:
         sketch = bounding.planner.sketch(
             sampled, max(sizes.potential, 32), rng, bounding.budget.start_seconds()
         )

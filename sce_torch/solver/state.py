@@ -96,3 +96,4 @@ class Solution:
     plan: Plan
     status: Status
     seconds: float
+    learnt: Potential | None = None  # the flow's potential before its seal, for a like density to start from

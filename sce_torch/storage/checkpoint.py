@@ -4,7 +4,7 @@ import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -115,6 +115,8 @@ def _unpack(data: dict[str, Any], network: nn.Module | None) -> Checkpoint:
         checkpoint.solution = unpacker.solution(solution)
     if state := data.get("state"):
         checkpoint.state = unpacker.state(state, checkpoint.solution.plan.x if checkpoint.solution else None)
+        if checkpoint.solution and checkpoint.state:
+            checkpoint.solution = replace(checkpoint.solution, learnt=checkpoint.state.flow.potential)
     if held := data.get("held"):
         checkpoint.held = unpacker.candidate(held)
     return checkpoint
