@@ -20,8 +20,8 @@ from sce_torch.result import Result, summarise
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem, first_problem, user_network
 from sce_torch.storage.checkpoint import read_checkpoint
-from sce_torch.storage.resume import audited_again, result_of
-from sce_torch.training.arguments import as_config, checked_arguments
+from sce_torch.storage.resume import audited_again, named_start, result_of
+from sce_torch.training.arguments import as_config, checked_arguments, given_start
 
 __all__ = ["Result", "comotion_energy", "evaluate", "load", "solve"]
 
@@ -47,6 +47,8 @@ def solve(
         **settings: The keys of a config, such as `tolerance`, `max_seconds`, `seed` or
             `potential={"kind": "grid"}`. `potential` may also be a `torch.nn.Module` that maps points
             (..., dim) to (...) or (..., 1). A float64 copy of it is trained, and it is not changed.
+            `start` may also be the `Result` or the run of a like density, such as a nearby geometry. An
+            unlike one is not used, and a `RuntimeWarning` says so.
 
     Returns:
         The bounds in hartree, with the potential and the plan behind them. They hold whatever its `status`.
@@ -60,15 +62,17 @@ def solve(
     data = checked_arguments(density, interaction, settings)
     checked = validate(data, Settings)
     if out is None and not resume and "trainer" not in data:
+        warm = given_start(settings) or named_start(checked, network)
         checked, problem, hartree = first_problem(density, checked, 1, network)
-        solution = Solver(problem, checked, started=started, network=network).run()
+        solution = Solver(problem, checked, warm=warm, started=started, network=network).run()
         return Result(solution, summarise(solution, hartree))
 
     from sce_torch.training.run import train  # Lightning is slow to import
 
     folder = None if out is None else Path(out).expanduser()
     data["trainer"] = {"devices": 1, "enable_progress_bar": False} | checked.trainer
-    outcome = train(as_config(data, folder), lambda: density, folder, resume, None, started, network)
+    config = as_config(data, folder)
+    outcome = train(config, lambda: density, folder, resume, None, started, network, given_start(settings))
     return result_of(outcome.checkpoint)
 
 

@@ -109,7 +109,7 @@ class PointSearch:
             part = flat[start : start + self.batch]
             copies = max(1, self.fewest_starts // len(part))
             nodes = problem.symmetry.fold(part).repeat(copies, 0)
-            search = PinnedSearch(problem, adversary, nodes, solution.pool, rng)
+            search = PinnedSearch(problem, adversary, nodes, solution.pool, rng, potential=solution.potential)
             for _ in range(self.restarts):
                 search.restart()
             best = search.value.reshape(-1, copies).argmin(1) + copies * np.arange(len(part))

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from sce_torch.adversary.base import POLISH, SEARCH, Adversary, Effort
+from sce_torch.adversary.base import POLISH, SEARCH, Adversary, Effort, exact_level
 from sce_torch.adversary.fractional import recounted
 from sce_torch.adversary.starts import Pool, explore
 from sce_torch.arrays import Array
 from sce_torch.geometry.base import Problem
+from sce_torch.potentials.base import Potential, to_numpy
 
 DISTINCT = 1e-7  # minima whose values differ by less, relative to their size, count as one
 
@@ -19,7 +20,10 @@ def relax(
 
 
 class PinnedSearch:
-    """The `keep` lowest distinct minima found so far at each node."""
+    """The `keep` lowest distinct minima found so far at each node.
+
+    Given the adversary's `potential`, it can compare minima of different nodes, and borrows the lower.
+    """
 
     def __init__(
         self,
@@ -29,12 +33,14 @@ class PinnedSearch:
         pool: Array,
         rng: np.random.Generator,
         keep: int = 1,
+        potential: Potential | None = None,
     ) -> None:
         self.problem = problem
         self.adversary = adversary
         self.nodes = nodes
         self.rng = rng
-        self.pool = Pool(problem, pool)
+        self.own = potential and to_numpy(potential.values(problem.tensor(nodes)))  # v at the nodes
+        self.pool = Pool(problem, pool, potential and exact_level(problem, potential, pool))
         x, value = relax(problem, adversary, self.pool.borrow(nodes, rng, 1), SEARCH)
         self.x = x[:, None].repeat(keep, 1)
         self.values = np.full((len(nodes), keep), np.inf)
@@ -68,7 +74,8 @@ class PinnedSearch:
     def restart(self) -> None:
         """One more start at every node. Most rounds borrow from the other nodes, so that finds spread."""
         best = self.best
-        pool = self.pool if self._rounds % 4 == 0 else Pool(self.problem, best)
+        levels = None if self.own is None else self.value - self.own
+        pool = self.pool if self._rounds % 4 == 0 else Pool(self.problem, best, levels)
         self._rounds += 1
         self.offer(explore(self.problem, best, pool, self.rng))
 

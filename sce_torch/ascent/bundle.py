@@ -168,7 +168,7 @@ class Bundle:
         rng = self.cycle.rng
         other = torch.as_tensor(rng.integers(1, level.shape[1], len(level)), device=level.device)
         best, known = (self.x[self.rows, k].cpu().numpy() for k in (order[:, 0], order[self.rows, other]))
-        pool = Pool(self.problem, best)
+        pool = Pool(self.problem, best, level.amin(1).cpu().numpy())
         explorers = [explore(self.problem, best, pool, rng) for _ in range(self.tuning.explorers)]
         x, value = self.cycle.relax([best, known, *explorers], self.effort)
         found = self.cycle.found_lower(value[:, :2].amin(1, True), value[:, 2:])

@@ -181,7 +181,7 @@ def audit(
     weights = sets.mean(0)
     own = to_numpy(potential.values(problem.tensor(nodes)))
 
-    pinned = PinnedSearch(problem, adversary, nodes, pool, rng, problem.tuning.kept_minima)
+    pinned = PinnedSearch(problem, adversary, nodes, pool, rng, problem.tuning.kept_minima, potential)
     free = FreeSearch(problem, rng)
     began = time.monotonic()
     rounds, missed, improved = doubling.search(pinned, free, own, weights, depth, ranks)

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from sce_torch import limits
 from sce_torch.config import yaml_text
 from sce_torch.config.densities import section_for_file
-from sce_torch.config.schema import Config, Settings
+from sce_torch.config.schema import FRESH_STARTS, Config, Settings
 from sce_torch.errors import InputError, shown
 from sce_torch.formats.text import read_text
 
@@ -101,6 +101,8 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
     for key in _PATHS:
         if isinstance(density, dict) and isinstance(density.get(key), str):
             density[key] = os.path.abspath(folder / os.path.expanduser(density[key]))
+    if isinstance(start := data.get("start"), str) and start not in FRESH_STARTS:
+        data["start"] = os.path.abspath(folder / os.path.expanduser(start))
 
 
 def read_config(name: str) -> dict[str, Any]:
@@ -128,7 +130,7 @@ def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
         key, equals, text = word.partition("=")
         if not (equals and key.strip()):
             raise InputError(f"'{word}' is not of the form KEY=VALUE, such as tolerance=1e-4.")
-        verbatim = key.rpartition(".")[2] in (*_PATHS, "geometry", "basis") and text not in ("null", "None")
+        verbatim = key.rpartition(".")[2] in (*_PATHS, "geometry", "basis", "start") and text not in ("null", "None")
         overrides[key.strip()] = text if verbatim else yaml_text.parse(text, f"The value of {key}")
     return overrides
 

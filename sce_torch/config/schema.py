@@ -35,6 +35,7 @@ class AdversaryConfig(Section):
 
 
 TOLERANCES = "tolerance", "absolute_tolerance"
+FRESH_STARTS = "plan", "hartree"
 
 
 class Settings(Section):
@@ -44,7 +45,7 @@ class Settings(Section):
     potential: AnyPotentialConfig = Field(NeuralConfig(), discriminator="kind")
     optimizer: BundleConfig | EnvelopeConfig | NelderMeadConfig = Field(BundleConfig(), discriminator="kind")
     adversary: AdversaryConfig = AdversaryConfig()
-    start: Literal["plan", "hartree"] = "plan"  # v starts from the forces of a rough plan, or from v_H
+    start: str = "plan"  # v starts from the forces of a rough plan, from v_H, or from the run at this path
     tolerance: Annotated[Real, Field(ge=1e-10, lt=1)] | None = None  # 1e-4 on spheres and lines, 1e-3 in 3D
     absolute_tolerance: Positive | None = None  # hartree; replaces that default; of two, the first met
     max_seconds: Positive | None = 600.0  # None: no limit

@@ -25,6 +25,7 @@ from sce_torch.hartree import hartree_energy
 from sce_torch.interactions import Interaction
 from sce_torch.result import Result, solution_of, summarise
 from sce_torch.scf.solutions import best_value, kohn_sham_potential
+from sce_torch.solver.earlier import UNUSED
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_interaction, build_problem, first_problem
 
@@ -192,7 +193,9 @@ class SCEFunctional:
             problem = first_problem(density, self._settings, 1)[1]
         else:
             problem = build_problem(density, self._settings, last.problem)
-        solution = Solver(problem, self._settings, warm=last).run()
+        with warnings.catch_warnings():  # the user has asked for no start
+            warnings.filterwarnings("ignore", UNUSED)
+            solution = Solver(problem, self._settings, warm=last).run()
         hartree = hartree_energy(density, build_interaction(self._settings))
         self.result = Result(solution, summarise(solution, hartree))
         if solution.status != "tolerance":

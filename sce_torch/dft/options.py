@@ -3,7 +3,7 @@
 from typing import Any
 
 from sce_torch.config.loading import validate
-from sce_torch.config.schema import Settings
+from sce_torch.config.schema import FRESH_STARTS, Settings
 from sce_torch.errors import InputError, shown
 from sce_torch.interactions import Interaction
 from sce_torch.solver.setup import settings_data, user_network
@@ -21,6 +21,8 @@ def checked_settings(options: dict[str, Any], interaction: Interaction | None = 
         raise InputError(f"interaction must come from sce_torch.interactions, not be {shown(interaction)}.")
     if user_network(options) is not None:
         raise InputError("A network of your own serves one density: pass it to sce_torch.solve instead.")
+    if not isinstance(start := options.get("start", "plan"), str) or start not in FRESH_STARTS:
+        raise InputError("An earlier result is a start for one density: here start must be plan or hartree.")
     settings = validate(settings_data(options, interaction), Settings)
     other_repulsion = interaction is None and settings.interaction.kind != "coulomb"
     if other_repulsion or settings.trainer != {"devices": 1}:

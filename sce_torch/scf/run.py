@@ -9,7 +9,7 @@ from typing import Any
 from sce_torch import slurm
 from sce_torch.config.densities import PyscfConfig
 from sce_torch.config.scf import ScfConfig
-from sce_torch.config.schema import Config
+from sce_torch.config.schema import FRESH_STARTS, Config
 from sce_torch.config.trainer import logger_names
 from sce_torch.errors import InputError
 from sce_torch.hartree import hartree_energy
@@ -142,6 +142,8 @@ def run_scf(
 ) -> tuple[dict[str, Any], Path]:
     """Returns the contents of result.json, and the run's directory."""
     check_trainer(config.trainer)
+    if config.start not in FRESH_STARTS:
+        raise InputError(f"For scf, start must be plan or hartree, not {config.start}: its density changes.")
     stored = stored_checkpoint(out) if resume else None
     run = _Run(config, stored, started)
     with RunDirectory(out, resume, name) as directory, slurm.requeue_on_signal():

@@ -18,6 +18,8 @@ from sce_torch.potentials.base import Potential, to_numpy
 from sce_torch.solver.state import Solution
 from sce_torch.threads import in_parts
 
+UNUSED = "The start is not used"
+
 
 @dataclass(frozen=True)
 class Deformation:
@@ -100,7 +102,7 @@ class Earlier:
             if mismatch(best) < likeness.unlike:
                 return cls(solution, problem, best, mismatch(best))
             cause = f"{mismatch(best):.0%} of its density differs from this one"
-        warnings.warn(f"The start is not used, since {cause}; solving afresh.", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"{UNUSED}, since {cause}; solving afresh.", RuntimeWarning, stacklevel=2)
         return None
 
     @property

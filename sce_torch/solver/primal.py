@@ -228,7 +228,9 @@ class Primal:
         state.flow = Flow(kept.x, kept, potential, runner.now.work, stalled)
         state.sizes = replace(state.sizes, plan=len(kept.x))
         if self.bounding.learns_spline:
-            return Proposal(runner.sealed(), plan.x[self.bounding.ranks.share][-4 * state.sizes.nodes :])
+            pool = plan.x[self.bounding.ranks.share][-4 * state.sizes.nodes :]
+            taken_up = flow.x is None  # the network is then only the spline's tail
+            return Proposal(runner.sealed(), pool, -math.inf if taken_up else math.inf)
         if state.bracket is not None:
             state.bracket = state.bracket.with_plan(kept)
         return None

@@ -8,12 +8,13 @@ import numpy as np
 from torch import nn
 
 from sce_torch.config.loading import validate
-from sce_torch.config.schema import TOLERANCES, Config, Settings
+from sce_torch.config.schema import FRESH_STARTS, TOLERANCES, Config, Settings
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
-from sce_torch.result import Result, summarise
+from sce_torch.result import Result, solution_of, summarise
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import check_feasible
+from sce_torch.solver.state import Solution
 from sce_torch.storage.checkpoint import Checkpoint, read_checkpoint
 from sce_torch.storage.directory import has_checkpoint
 
@@ -24,6 +25,15 @@ def stored_checkpoint(out: str | Path | None, network: nn.Module | None = None) 
         raise InputError("--resume needs --out, the run to go on with.")
     folder = Path(out).expanduser()
     return read_checkpoint(folder, network) if has_checkpoint(folder) else None
+
+
+def named_start(settings: Settings, network: nn.Module | None = None) -> Solution | None:
+    """The solution of the run that the setting `start` names, if it names one."""
+    if settings.start in FRESH_STARTS:
+        return None
+    if not Path(settings.start).exists():
+        raise InputError(f"start must be plan, hartree or an earlier run, but there is no {settings.start}.")
+    return solution_of(result_of(read_checkpoint(settings.start, network)))
 
 
 def check_same_settings(stored: Checkpoint, config: Config, names: tuple[str, ...]) -> None:

@@ -1,5 +1,6 @@
 """What `solve` and `SCEModule` start from: their arguments, or a checkpoint. Lightning is not imported."""
 
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ from sce_torch.config.loading import override, validate
 from sce_torch.config.schema import Config, Settings
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
+from sce_torch.result import Result, solution_of
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import first_problem, settings_data, user_network
+from sce_torch.solver.state import Solution
 from sce_torch.storage.checkpoint import Checkpoint, unpack
-from sce_torch.storage.resume import change_settings, check_same_density
+from sce_torch.storage.resume import change_settings, check_same_density, named_start
 
 
 def checked_arguments(density: Density, interaction: Any, settings: dict[str, Any]) -> dict[str, Any]:
@@ -22,7 +25,17 @@ def checked_arguments(density: Density, interaction: Any, settings: dict[str, An
             f"Expected a density from sce_torch.densities (such as radial, line, from_pyscf or read), "
             f"not a {type(density).__name__}."
         )
+    start = settings.get("start")
+    if isinstance(start, Result):  # no config can name it
+        settings = {key: value for key, value in settings.items() if key != "start"}
+    elif isinstance(start, os.PathLike):
+        settings = settings | {"start": os.path.abspath(start)}
     return settings_data(settings, interaction)
+
+
+def given_start(settings: dict[str, Any]) -> Solution | None:
+    """The solution of the `Result` that keyword arguments give as the start, if any."""
+    return solution_of(settings["start"]) if isinstance(settings.get("start"), Result) else None
 
 
 def as_config(data: dict[str, Any], folder: Path | None) -> Config:
@@ -37,6 +50,7 @@ class Start(NamedTuple):
     checkpoint: Checkpoint | None
     network: nn.Module | None
     started: float | None = None  # when a run of ours began; None under the user's Trainer
+    warm: Solution | None = None  # of a like density, for a new run
 
 
 def _module_arguments(density: Density, interaction: Any, settings: dict[str, Any]) -> dict[str, Any]:
@@ -50,7 +64,8 @@ def new_start(density: Density, interaction: Any, settings: dict[str, Any]) -> S
     data = _module_arguments(density, interaction, settings)
     network = user_network(settings)
     checkpoint = Checkpoint(*first_problem(density, as_config(data, None), 1, network))
-    checkpoint.state = Solver(checkpoint.problem, checkpoint.config, network=network).state
+    warm = given_start(settings) or named_start(checkpoint.config, network)
+    checkpoint.state = Solver(checkpoint.problem, checkpoint.config, warm=warm, network=network).state
     return Start(checkpoint, network)
 
 
@@ -64,6 +79,8 @@ def stored_start(content: Any, name: str, settings: dict[str, Any]) -> Start:
     network = user_network(settings)
     stored = unpack(content, name, network)
     stored.scf = None  # the density is fixed from here on
+    if given_start(settings):
+        raise InputError("A checkpoint has its own potential: leave out start.")
     changes = {key: value for key, value in settings.items() if key != "potential" or value is not network}
     density = changes.pop("density", stored.problem.density)
     data = _module_arguments(density, None, changes)

@@ -14,7 +14,7 @@ from sce_torch.ranks import Ranks
 from sce_torch.result import summarise
 from sce_torch.solver.loop import Check, Solver
 from sce_torch.storage.checkpoint import decode, encode
-from sce_torch.storage.resume import reopen
+from sce_torch.storage.resume import named_start, reopen
 from sce_torch.training.arguments import Start
 
 FULL_PRECISIONS = ("32-true", "64-true")  # Lightning's default leaves a float64 module as it is
@@ -74,7 +74,7 @@ class Fit:
     """
 
     def __init__(self, trainer: pl.Trainer, start: Start) -> None:
-        checkpoint, network, started = start
+        checkpoint, network, started, warm = start
         if trainer.world_size > 1:
             content = trainer.strategy.broadcast(encode(checkpoint) if checkpoint else b"")
             checkpoint = decode(content, "The checkpoint from rank 0", network)
@@ -89,9 +89,9 @@ class Fit:
                 potential.to(device)
         reopen(checkpoint)
         ranks = Ranks(trainer.global_rank, trainer.world_size, device)
-        self.solver = Solver(
-            checkpoint.problem, checkpoint.config, ranks, state, started=started, network=network
-        )
+        if state is None:
+            warm = warm or named_start(checkpoint.config, network)
+        self.solver = Solver(checkpoint.problem, checkpoint.config, ranks, state, warm, started, network)
         self.solver.solution = checkpoint.solution
         checkpoint.state = self.solver.state
         self.checkpoint = checkpoint

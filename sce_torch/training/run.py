@@ -15,10 +15,11 @@ from sce_torch.config.schema import Config
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
 from sce_torch.solver.setup import first_problem
+from sce_torch.solver.state import Solution
 from sce_torch.storage.checkpoint import Checkpoint
 from sce_torch.storage.directory import RunDirectory, destination
 from sce_torch.storage.logs import RunLog
-from sce_torch.storage.resume import change_settings, check_same_density, reopen, stored_checkpoint
+from sce_torch.storage.resume import change_settings, check_same_density, named_start, reopen, stored_checkpoint
 from sce_torch.training.arguments import Start
 from sce_torch.training.curves import TAGS, Curves
 from sce_torch.training.module import SCEModule
@@ -105,8 +106,12 @@ def train(
     name: str | None,
     started: float,
     network: nn.Module | None = None,
+    warm: Solution | None = None,
 ) -> Trained:
-    """Without `out`, a directory is made under runs/ if there is a `name` for it."""
+    """Without `out`, a directory is made under runs/ if there is a `name` for it.
+
+    `warm` is the solution of a like density, in place of one that the config names.
+    """
     session = Session(config.trainer)
     has_files = bool(out or name)
     ranks = session.trainer.world_size
@@ -114,16 +119,18 @@ def train(
         raise InputError("trainer.logger needs out, the directory to write to.")
 
     def lead() -> Trained:
+        earlier = warm
         if stored := stored_checkpoint(out, network) if resume else None:
             checkpoint = _resumed(stored, config, density, ranks, network)
         else:
+            earlier = warm or named_start(config, network)
             checkpoint = Checkpoint(*first_problem(density(), config, ranks, network))
         with RunDirectory(out, resume, name or "run") if has_files else nullcontext() as directory:
             if directory is not None:
                 directory.write_config(checkpoint.config)
             if checkpoint.record is None or session.several:  # other ranks wait for the fit
                 began = started + (directory.waited if directory else 0.0)
-                checkpoint = _fitted(session, Start(checkpoint, network, began), directory)
+                checkpoint = _fitted(session, Start(checkpoint, network, began, earlier), directory)
             elif directory is not None:
                 directory.write_result(checkpoint.record)  # the run had ended already
             return Trained(checkpoint, directory.path if directory else None)
@@ -131,7 +138,7 @@ def train(
     with slurm.requeue_on_signal(session.leads and slurm.task_index() == 0) if has_files else nullcontext():
         if not session.leads:
             return session.launch(
-                lambda: Trained(_fitted(session, Start(None, network, started), None), None)
+                lambda: Trained(_fitted(session, Start(None, network, started, warm), None), None)
             )
         out, resume = destination(config, out, resume, name)
         return session.launch(lead)

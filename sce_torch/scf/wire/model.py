@@ -1,5 +1,6 @@
 """The self-consistent quantum wire, with its potential from the dual or from the co-motion functions."""
 
+import warnings
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from sce_torch.scf.loop import Ending, Iteration, Snapshot
 from sce_torch.scf.solutions import best_value, bounds, kohn_sham_potential
 from sce_torch.scf.wire.equations import Field, WireEquations, comotion_solution
 from sce_torch.solver.clock import Clock
+from sce_torch.solver.earlier import UNUSED
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_problem, first_problem
 from sce_torch.solver.state import Solution, State
@@ -82,7 +84,9 @@ class WireModel:
         settings = self.config.model_copy(update=limits)
         problem = build_problem(self.equations.density(), settings)
         warm = self._held[0] if self._held else None
-        solver = Solver(problem, settings, warm=warm, started=started)
+        with warnings.catch_warnings():  # the user has asked for no start
+            warnings.filterwarnings("ignore", UNUSED)
+            solver = Solver(problem, settings, warm=warm, started=started)
         if start is not None:
             _start_from(solver, start)
         return solver
