@@ -72,7 +72,9 @@ def solve(
     folder = None if out is None else Path(out).expanduser()
     data["trainer"] = {"devices": 1, "enable_progress_bar": False} | checked.trainer
     config = as_config(data, folder)
-    outcome = train(config, lambda: density, folder, resume, None, started, network, given_start(settings))
+    outcome = train(
+        config, lambda: (density, None), folder, resume, None, started, network, given_start(settings)
+    )
     return result_of(outcome.checkpoint)
 
 

@@ -43,7 +43,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     inspect.set_defaults(out=None, resume=False)
     for sub in train, scf, inspect:
         sub.add_argument("--config", metavar="FILE", help="a YAML file, or a shipped config such as be")
-    plot = command("plot", "Draw the figures that suit a run.")
+    plot = command("plot", "Draw the figures that suit a run, or the curves of a batch.")
     plot.add_argument("--out", metavar="DIR", help="default: figures/ in the run")
     export = command("export", "Write the potential, the energy density and more as cube or CSV files.")
     export.add_argument("--format", choices=("cube", "csv"), help="default: both in 3D, else CSV")
@@ -59,19 +59,25 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     batch.add_argument(
         "words", nargs="*", metavar="INPUT KEY=VALUE", help="the settings hold for every input"
     )
-    batch.add_argument(
-        "--out", required=True, metavar="DIR", help="gets a run for each input, and results.csv"
+    binding = command("interaction-energy", "The interpolated interaction energies of a complex's fragments.")
+    binding.add_argument(
+        "words", nargs="*", metavar="[XYZ_FILE] KEY=VALUE", help="such as fragments=[[0],[1]]"
     )
-    batch.add_argument("--jobs", type=int, metavar="N", help="runs at a time (default: one for each core)")
-    batch.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, or its scheduler file")
-    batch.add_argument("--resume", action="store_true", help="go on; no finished run is repeated")
+    binding.add_argument(
+        "--config", metavar="FILE", help="a YAML file, or a shipped config such as water_dimer"
+    )
+    for sub in batch, binding:
+        sub.add_argument("--out", required=True, metavar="DIR", help="gets each run, and results.csv")
+        sub.add_argument("--jobs", type=int, metavar="N", help="runs at a time (default: one for each core)")
+        sub.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, or its scheduler file")
+        sub.add_argument("--resume", action="store_true", help="go on; no finished run is repeated")
     paper = command("paper", "Make the tables and figures of Mendl and Lin's paper again.")
     paper.add_argument("words", nargs="*", metavar="KEY=VALUE", help="for every run, such as max_seconds=60")
     paper.add_argument("--out", default="runs/paper", metavar="DIR", help="finished runs in it are reused")
     paper.add_argument("--only", action="append", choices=("beryllium", "wire", "trimer"))
     for sub in evaluate, plot, export:
         sub.add_argument("run", metavar="RUN_OR_CHECKPOINT")
-    for sub in train, scf, evaluate, inspect:
+    for sub in train, scf, evaluate, inspect, binding:
         sub.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     return parser, commands.choices
 
@@ -97,7 +103,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            return pkgutil.resolve_name(f"sce_torch.commands:{words[0]}")(arguments)
+            return pkgutil.resolve_name(f"sce_torch.commands:{words[0].replace('-', '_')}")(arguments)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -4,8 +4,9 @@ import json
 import warnings
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from sce_torch.config.complexes import ComplexConfig
 from sce_torch.config.densities import section_for_file
 from sce_torch.config.loading import override, parse_overrides, read_config, validate
 from sce_torch.config.scf import ScfConfig
@@ -13,8 +14,10 @@ from sce_torch.config.schema import TOLERANCES, Config
 from sce_torch.config.trainer import check_options, without_refused
 from sce_torch.errors import InputError
 from sce_torch.scf import check_kind
-from sce_torch.storage.directory import destination
-from sce_torch.summary import report
+from sce_torch.storage.directory import destination, has_checkpoint
+from sce_torch.summary import report, report_interaction
+
+C = TypeVar("C", bound=Config)
 
 
 def _read_config(name: str) -> dict[str, Any]:
@@ -43,7 +46,7 @@ def _section(file: str, earlier: Any, resumed: bool) -> dict[str, Any]:
     return {key: earlier[key] for key in ("basis", "method") if key in earlier} | section
 
 
-def _config(arguments: Namespace) -> tuple[Config, str]:
+def _config(arguments: Namespace, model: type[C]) -> tuple[C, str]:
     """The config that the arguments describe, and a name for the run."""
     words = list(arguments.words)
     data = None
@@ -72,7 +75,7 @@ def _config(arguments: Namespace) -> tuple[Config, str]:
         name = Path(file).stem
     elif data is None and not any(key.startswith("density") for key in overrides):
         raise InputError("Name a config with --config (such as --config be), or a density file.")
-    return validate(override(data or {}, overrides), Config), name
+    return validate(override(data or {}, overrides), model), name
 
 
 def _warn_of_scf_keys(config: Config) -> None:
@@ -88,16 +91,16 @@ def _warn_of_scf_keys(config: Config) -> None:
 
 
 def train(arguments: Namespace) -> int:
-    config, name = _config(arguments)
+    config, name = _config(arguments, Config)
     check_options(config.trainer)
     _warn_of_scf_keys(config)
 
-    from sce_torch.sources import build_density
+    from sce_torch.sources import build_input
     from sce_torch.training import run
 
     checkpoint, directory = run.train(
         config,
-        lambda: build_density(config.density, config.interaction),
+        lambda: build_input(config),
         arguments.out,
         arguments.resume,
         name,
@@ -109,7 +112,7 @@ def train(arguments: Namespace) -> int:
 
 
 def scf(arguments: Namespace) -> int:
-    config, name = _config(arguments)
+    config, name = _config(arguments, Config)
     check_kind(config.density.kind)
     out, resume = destination(config, arguments.out, arguments.resume, name)
 
@@ -128,7 +131,7 @@ def evaluate(arguments: Namespace) -> int:
 
 
 def inspect(arguments: Namespace) -> int:
-    config, _ = _config(arguments)
+    config, _ = _config(arguments, Config)
 
     from sce_torch.sources import inspect_density
 
@@ -139,9 +142,15 @@ def inspect(arguments: Namespace) -> int:
 
 
 def plot(arguments: Namespace) -> int:
+    from sce_torch.batch.plan import TABLE
+    from sce_torch.views.curve import plot_curves
     from sce_torch.views.plots import plot_run
 
-    print("\n".join(map(str, plot_run(arguments.run, arguments.out))))
+    path = Path(arguments.run).expanduser()
+    table = path if path.name == TABLE else path / TABLE
+    is_batch = table.is_file() and not has_checkpoint(path)
+    files = plot_curves(table, arguments.out) if is_batch else plot_run(arguments.run, arguments.out)
+    print("\n".join(map(str, files)))
     return 0
 
 
@@ -160,6 +169,18 @@ def batch(arguments: Namespace) -> int:
         arguments.words, arguments.out, arguments.jobs, arguments.scheduler, arguments.resume
     )
     print(table)
+    return status
+
+
+def interaction_energy(arguments: Namespace) -> int:
+    config, _ = _config(arguments, ComplexConfig)
+
+    from sce_torch.batch.complexes import run_complex
+
+    out = Path(arguments.out).expanduser()
+    record, status = run_complex(config, out, arguments.jobs, arguments.scheduler, arguments.resume)
+    if not status:
+        report_interaction(record, out, arguments.json)
     return status
 
 

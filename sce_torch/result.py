@@ -4,27 +4,30 @@ import math
 import numbers
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sce_torch import semilocal
+from sce_torch import limits, semilocal
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import level
 from sce_torch.adversary.search import PinnedSearch
 from sce_torch.arrays import Array, as_array
 from sce_torch.autodiff import first_order, without_derivative
+from sce_torch.bounds.estimate import Estimate
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError, shown
 from sce_torch.fields import PairFields, pair_fields
 from sce_torch.geometry.base import Problem
 from sce_torch.hartree import hartree_potential
 from sce_torch.interactions import Coulomb
+from sce_torch.interpolation import WeakLimit, correlation_energies, with_errors
 from sce_torch.potentials.base import Potential
 from sce_torch.solver.state import Solution
+from sce_torch.zero_point import ZeroPoint
 
 FORMAT_VERSION = 3  # of result.json and of checkpoints
 
@@ -40,15 +43,39 @@ def _beside_models(problem: Problem, w_inf: float | None) -> dict[str, Any]:
     }
 
 
-def summarise(solution: Solution, hartree_energy: float) -> dict[str, Any]:
-    """The contents of result.json."""
+def _zero_point(solution: Solution) -> dict[str, float | None]:
+    return dict(zip(("w_inf_prime", "w_inf_prime_error"), ZeroPoint().estimate(solution) or (None, None)))
+
+
+def strong_limit(result: "Result", weak: WeakLimit) -> tuple[Estimate, Estimate]:
+    """W_inf and W'_inf, for the Coulomb repulsion in 3D."""
+    assert result.w_inf is not None and result.w_inf_prime is not None
+    # With one electron W_inf is the exchange energy, but for the error of a quadrature.
+    w_inf = weak.exchange if result.electrons == 1 else result.w_inf
+    return Estimate(w_inf, result.estimate_error), Estimate(
+        result.w_inf_prime, result.w_inf_prime_error or 0.0
+    )
+
+
+def interpolated(weak: WeakLimit, result: "Result") -> dict[str, Any]:
+    """Both limits, the correlation energy by each formula, and under `errors` those that they have."""
+    strong = strong_limit(result, weak)
+    found = dict(zip(("w_inf", "w_inf_prime"), strong)) | with_errors(
+        partial(correlation_energies, weak), *strong
+    )
+    values = {name: value for name, (value, _) in found.items()}
+    return weak._asdict() | values | {"errors": {name: error for name, (_, error) in found.items()}}
+
+
+def summarise(solution: Solution, hartree_energy: float, weak: WeakLimit | None = None) -> dict[str, Any]:
+    """The contents of result.json. With the `weak` limit, it has the interpolations."""
     problem = solution.problem
     bracket = solution.bracket
     names = "lower", "lower_error", "upper", "upper_error", "estimate", "estimate_error", "g", "lower_paper"
     record = {name: float(getattr(bracket, name)) / problem.hartree for name in names}
     finite = math.isfinite(hartree_energy)
     w_inf = record["estimate"] - hartree_energy if finite else None
-    return {
+    summary = {
         "format_version": FORMAT_VERSION,
         "electrons": problem.density.electrons,
         "electrons_found": float(problem.density.electrons_found),
@@ -56,11 +83,13 @@ def summarise(solution: Solution, hartree_energy: float) -> dict[str, Any]:
         "gap": float(bracket.gap),
         "hartree_energy": hartree_energy if finite else None,
         "w_inf": w_inf,
+        **_zero_point(solution),
         **_beside_models(problem, w_inf),
         "status": solution.status,
         "parameters": solution.potential.named_values(problem.length),
         "seconds": solution.seconds,
     }
+    return summary | {"interpolation": interpolated(weak, Result(solution, summary))} if weak else summary
 
 
 def _check_shape(problem: Problem, shape: tuple[int, ...]) -> None:
@@ -68,6 +97,12 @@ def _check_shape(problem: Problem, shape: tuple[int, ...]) -> None:
         raise InputError(
             f"Points must have the shape (..., {problem.dim}) for this density, not {tuple(shape)}."
         )
+
+
+def _check_whole(**values: Any) -> None:
+    for name, value in values.items():
+        if not isinstance(value, numbers.Integral) or value < 0:
+            raise InputError(f"{name} must be a whole number from 0 up, not {shown(value)}.")
 
 
 def potential_at(problem: Problem, potential: Potential, points: Any) -> Tensor:
@@ -177,7 +212,21 @@ class Result:
         """The density that was solved: rescaled to `electrons`, and a radial table if it is spherical."""
         return self._solution.problem.density
 
-    # A stored record replaces these two; one of format 1 lacks them.
+    # A stored record replaces these four; one of an earlier format may lack them.
+
+    @cached_property
+    def _zero_point(self) -> dict[str, float | None]:
+        return _zero_point(self._solution)
+
+    @cached_property
+    def w_inf_prime(self) -> float | None:
+        """W'_inf in hartree, as `dft.w_inf_prime` describes it; None if its frequencies are not finite."""
+        return self._zero_point["w_inf_prime"]
+
+    @cached_property
+    def w_inf_prime_error(self) -> float | None:
+        """Its error in hartree, of the size of one standard error, or None."""
+        return self._zero_point["w_inf_prime_error"]
 
     @cached_property
     def lieb_oxford(self) -> float | None:
@@ -271,8 +320,7 @@ class Result:
             InputError: If the points are not finite, or their last axis is not the density's dimension;
                 or if `restarts` is not a whole number from 0 up.
         """
-        if not isinstance(restarts, numbers.Integral) or restarts < 0:
-            raise InputError(f"restarts must be a whole number from 0 up, not {shown(restarts)}.")
+        _check_whole(restarts=restarts)
         x = self._outward(PointSearch(restarts).minima(self._solution, points))
         x[..., 0, :] = as_array(points, "points")
         message = "comotion is not differentiable by the points: give it points.detach()."
@@ -306,7 +354,7 @@ class Result:
     def plan(self) -> tuple[Tensor, Tensor]:
         """The plan behind `upper`. In a sphere or a disc, each configuration stands for all its rotations.
 
-        It is not symmetrised: only all N electrons together have the density rho.
+        It is not symmetrised: only all N electrons together have the density rho. `sample` is.
         In a plane and in 3D it holds a sample of the density. At a loose tolerance, a smooth average over it
         is off by up to 2e-3; `upper` is corrected for that.
 
@@ -319,6 +367,32 @@ class Result:
         images = problem.symmetry.unfold(plan.x, np.random.default_rng(0))
         weights = np.tile(plan.weights / len(images), len(images))
         return torch.from_numpy(self._outward(np.concatenate(images))), torch.from_numpy(weights)
+
+    def sample(self, count: int, seed: int = 0) -> Tensor:
+        """Configurations of equal weight from the symmetrised plan: every slot has the density rho / N.
+
+        Each is one of the plan's, with its electrons in a random order and turned at random by the density's
+        symmetry. They are drawn evenly, so a large sample repeats the plan's, and is no finer than that.
+
+        Args:
+            count: The number of configurations.
+            seed: Of the draw, from 0 up.
+
+        Returns:
+            Positions (count, N, dim) in bohr. A fractional N is rounded up, and an absent electron is at
+            infinity.
+
+        Raises:
+            InputError: If `count` or `seed` is not a whole number from 0 up, or the sample is too large.
+        """
+        _check_whole(count=count, seed=seed)
+        problem = self._solution.problem
+        if int(count) * problem.electrons > limits.SAMPLE_POINTS:
+            raise InputError(f"A sample holds at most {limits.SAMPLE_POINTS:,} electrons: draw it in parts.")
+        rng = np.random.default_rng(int(seed))
+        x = self._solution.plan.sample(problem, int(count), rng)
+        order = rng.random(x.shape[:2]).argsort(1)
+        return torch.from_numpy(self._outward(np.take_along_axis(x, order[..., None], 1)))
 
 
 def solution_of(result: Result) -> Solution:

@@ -5,14 +5,16 @@ from typing import Any
 
 from sce_torch.config import densities as sections
 from sce_torch.config.interactions import CoulombConfig, InteractionConfig
+from sce_torch.config.schema import Config
 from sce_torch.densities import gaussians, models
 from sce_torch.densities.base import Density
 from sce_torch.densities.files.reader import describe, inspect_file, read
 from sce_torch.densities.orbitals.geometries import read_molecule
-from sce_torch.densities.orbitals.molecule import pyscf_density
-from sce_torch.errors import DensityWarning
+from sce_torch.densities.orbitals.molecule import calculation, pyscf_density, repeatably
+from sce_torch.errors import DensityWarning, InputError
 from sce_torch.interactions.numerics import check_dimension
 from sce_torch.interactions.sections import from_section
+from sce_torch.interpolation import WeakLimit
 from sce_torch.storage.checkpoint import read_density
 
 
@@ -46,6 +48,19 @@ def build_density(config: sections.DensityConfig, interaction: InteractionConfig
             repulsion = from_section(interaction or CoulombConfig())
             check_dimension(repulsion, 2)
             return self_consistent(config, repulsion).density()
+
+
+def build_input(config: Config) -> tuple[Density, WeakLimit | None]:
+    """A run's density, and the weak limit of its mean field if the config asks for the interpolations."""
+    if not (config.interpolate and isinstance(config.density, sections.PyscfConfig)):
+        return build_density(config.density, config.interaction), None
+    from sce_torch.dft.weak_limit import weak_limit
+
+    field, density = calculation(config.density)
+    if field.mol.spin and config.density.method.strip().lower() != "uhf":
+        raise InputError("interpolate takes an open shell only with density.method=uhf.")
+    with repeatably(field.mol):
+        return density, weak_limit(field)
 
 
 def inspect_density(config: sections.DensityConfig, interaction: InteractionConfig) -> dict[str, Any]:

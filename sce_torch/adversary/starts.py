@@ -99,7 +99,9 @@ def explore(problem: Problem, best: Array, pool: Pool, rng: np.random.Generator)
     x = best.copy()
     nodes = best[:, 0]
     move = rng.choice(7, count, p=moves.chances)
-    borrowed, scattered, redrawn, escaped, shaken, turned, both = (np.flatnonzero(move == k) for k in range(7))
+    borrowed, scattered, redrawn, escaped, shaken, turned, both = (
+        np.flatnonzero(move == k) for k in range(7)
+    )
     borrowed = np.append(borrowed, both)
     turned = np.append(turned, both)
     x[borrowed] = pool.borrow(nodes[borrowed], rng)

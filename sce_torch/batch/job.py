@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from sce_torch.batch.process import Report, warnings_in
-from sce_torch.config.densities import input_files, section_for_file
+from sce_torch.config.densities import PyscfConfig, input_files, section_for_file
 from sce_torch.config.loading import override, parse_overrides, read_config, validate
 from sce_torch.config.schema import Config, Settings
 from sce_torch.config.trainer import check_options
@@ -55,6 +55,8 @@ class Job(NamedTuple):
     name: str  # of the run's directory in it
     cwd: str  # that paths in the settings are relative to
     threads: str = "1"
+    frame: int | None = None  # of an XYZ file that holds several
+    neighbour: str | None = None  # the name of the run of the frame before
 
     @property
     def folder(self) -> Path:
@@ -64,12 +66,32 @@ class Job(NamedTuple):
     def has_begun(self) -> bool:
         return (self.folder / "result.json").exists() or has_checkpoint(self.folder)
 
+    @property
+    def words(self) -> list[str]:
+        """The settings, and the frame."""
+        return [*self.settings, f"density.frame={self.frame}"] if self.frame else self.settings
+
+    def frames(self) -> int:
+        """Of its XYZ file, unless one is chosen. A bad input counts as one, whose run says why."""
+        with contextlib.suppress(InputError):
+            density = self.config().density
+            if isinstance(density, PyscfConfig) and density.xyz and density.frame is None:
+                from sce_torch.formats.xyz import read_frames  # which needs NumPy
+
+                return len(read_frames(Path(density.xyz), density.unit))
+        return 1
+
+    def follows(self) -> str | None:
+        """The run that it starts from, unless the user has chosen a start."""
+        chosen = "start" in by_key(self.settings) or self.fault() or self.config().start != "plan"
+        return None if chosen else self.neighbour
+
     def file(self, suffix: str) -> Path:
         return Path(self.out, BOOK, self.name + suffix)
 
     def config(self) -> Config:
         """As `train` will make it."""
-        values = parse_overrides(self.settings)
+        values = parse_overrides(self.words)
         check_shared(values)
         if isinstance(geometry := values.get("density.xyz"), str):
             values["density.xyz"] = os.path.join(self.cwd, os.path.expanduser(geometry))

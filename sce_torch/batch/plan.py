@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -90,19 +90,39 @@ def _stored(out: Path, resume: bool) -> dict[str, Any]:
         raise InputError(f"{file} is damaged ({error!r}); the runs beside it are not.") from error
 
 
-def _enter(inputs: list[str], out: Path, runs: dict[str, Any]) -> list[tuple[str, str]]:
-    """Each input's word and source. New ones are added to `runs`; the others keep their names."""
+def _key(source: str, frame: int | None) -> str:
+    """Of a run in plan.json."""
+    return source if frame is None else f"{source}@{frame}"
+
+
+def _job(key: str, runs: dict[str, Any], out: Path) -> Job:
+    run = runs[key]
+    frame = run.get("frame")
+    source = key.rpartition("@")[0] if frame else key
+    before = runs.get(_key(source, frame - 1)) if frame else None
+    threads = os.environ.get("OMP_NUM_THREADS") or "1"  # not a Dask worker's, which its nanny sets
+    place = os.path.abspath(out), run["name"], os.getcwd()
+    return Job(source, run["is_config"], [], *place, threads, frame, before and before["name"])
+
+
+def _enter(inputs: list[str], out: Path, runs: dict[str, Any], settings: Words) -> list[tuple[str, str]]:
+    """Each run's word and key. New ones are added to `runs`; the others keep their names."""
     taken = {TABLE, *(run["name"].lower() for run in runs.values())}
     taken |= {path.name.lower() for path in out.glob("*")}
-    labels = _labels([*runs, *(_source(word)[0] for word in inputs)])
+    labels = _labels([*(_job(key, runs, out).source for key in runs), *(_source(word)[0] for word in inputs)])
     named = []
     for word in inputs:
         source, is_config = _source(word)
-        if source not in runs:
-            name = _free_name(labels[source], taken)
-            runs[source] = {"input": word, "is_config": is_config, "name": name}
-            taken.add(name.lower())
-        named.append((word, source))
+        count = Job(source, is_config, [], "", "", os.getcwd()).under(settings).frames()
+        known = [run["frame"] for key, run in runs.items() if key == _key(source, run.get("frame", 0))]
+        frames: Sequence[int | None] = range(1, count + 1) if count > 1 else known or [None]  # it may be gone
+        for frame in frames:
+            if (key := _key(source, frame)) not in runs:
+                label = f"{labels[source][:50]}_{frame:0{len(str(count))}}" if frame else labels[source]
+                runs[key] = {"input": word, "is_config": is_config, "name": _free_name(label, taken)}
+                runs[key] |= {"frame": frame} if frame else {}
+                taken.add(runs[key]["name"].lower())
+            named.append((word, key))
     return named
 
 
@@ -179,14 +199,12 @@ def make_plan(inputs: list[str], new: Words, out: Path, resume: bool) -> BatchPl
     """
     stored = _stored(out, resume)
     runs = stored["runs"]
-    named = _enter(inputs, out, runs) or [(run["input"], source) for source, run in runs.items()]
+    named = _enter(inputs, out, runs, stored["settings"] | new) or [
+        (run["input"], source) for source, run in runs.items()
+    ]
     if not named:
         raise InputError("Name at least one density file or config.")
-    threads = os.environ.get("OMP_NUM_THREADS") or "1"  # not a Dask worker's, which its nanny sets
-    jobs = {
-        source: Job(source, run["is_config"], [], os.path.abspath(out), run["name"], os.getcwd(), threads)
-        for source, run in runs.items()
-    }
+    jobs = {key: _job(key, runs, out) for key in runs}
     earlier = _carried_over(stored["settings"], new, list(jobs.values()))
     notes = [
         f"The earlier setting {word} suits no input, and is left out."
@@ -199,5 +217,5 @@ def make_plan(inputs: list[str], new: Words, out: Path, resume: bool) -> BatchPl
     _check_suits_one(plan.rows)
     sources = {source for _, source in named}
     others = [job.under(job.begun_under() or {}) for source, job in jobs.items() if source not in sources]
-    kept = [(runs[job.source]["input"], job) for job in others if job.finished()]
+    kept = [(runs[_key(job.source, job.frame)]["input"], job) for job in others if job.finished()]
     return plan._replace(rows=kept + plan.rows)

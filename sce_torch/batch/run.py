@@ -8,7 +8,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +33,21 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _NOT_TEXT.match(value) else value
 
 
-def row_of(word: str, run: str, report: Report) -> dict[str, Any]:
-    """The keys of result.json, and a column for each number of each model."""
-    row = {"input": word, "error": report.error, **report.record}
+def row_of(word: str, job: Job, report: Report) -> dict[str, Any]:
+    """The keys of result.json, and a column for each number of each model and each interpolation."""
+    row = {
+        "input": word,
+        "error": report.error,
+        **({"frame": job.frame} if job.frame else {}),
+        **report.record,
+    }
     for name, values in report.record.get("models", {}).items():
         row |= {f"{name}_{key}": value for key, value in values.items()}
-    return row | {"run": run if report.record else "", "warnings": " ".join(report.warnings)}
+    energies = dict(row.pop("interpolation", {}))
+    errors = energies.pop("errors", {})
+    for name in [name for name in energies if name not in row]:
+        row |= {name: energies[name]} | ({f"{name}_error": errors[name]} if name in errors else {})
+    return row | {"run": job.name if report.record else "", "warnings": " ".join(report.warnings)}
 
 
 def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
@@ -83,12 +92,14 @@ def _next_ended(workers: Workers, futures: list[Any]) -> tuple[Any, Report]:
 
 
 def _ended(workers: Workers, jobs: list[Job], most: int) -> Iterator[tuple[Job, Report]]:
-    """Each job as it ends. They start in order, at most so many at a time."""
-    waiting = jobs[::-1]
+    """Each job as it ends. They start in order, so many at a time, and a frame after its neighbour."""
+    waiting = {job.name: (job, job.neighbour and job.follows()) for job in jobs}
     running: dict[Any, Job] = {}
     while waiting or running:
-        while waiting and len(running) < most:
-            job = waiting.pop()
+        unfinished = waiting.keys() | {job.name for job in running.values()}
+        ready = [job for job, neighbour in waiting.values() if neighbour not in unfinished]
+        for job in ready[: most - len(running)]:
+            del waiting[job.name]
             running[workers.submit("run", json.dumps(job))] = job
         future, report = _next_ended(workers, list(running))
         yield running.pop(future), report
@@ -113,9 +124,17 @@ def _show(word: str, report: Report, place: str) -> None:
 
 
 def run_batch(
-    words: list[str], folder: str, jobs: int | None, scheduler: str | None, resume: bool
+    words: list[str],
+    folder: str,
+    jobs: int | None,
+    scheduler: str | None,
+    resume: bool,
+    begin: Callable[[], None] = lambda: None,
 ) -> tuple[Path, int]:
-    """Returns the table, and the exit status: 2 if an input was bad, 1 if a run failed otherwise."""
+    """Returns the table, and the exit status: 2 if an input was bad, 1 if a run failed otherwise.
+
+    `begin` is called once nothing can refuse the batch.
+    """
     inputs, settings = split_words(words)
     out = Path(folder).expanduser()
     began = time.monotonic()
@@ -127,13 +146,14 @@ def run_batch(
         if plan.changes:
             _check_changes(workers, plan.changes)
         plan.store(out)
+        begin()
         distinct = {job.name: job for _, job in plan.rows}
         reports = {name: found for name, job in distinct.items() if (found := job.finished())}
-        words_of = {job.name: word for word, job in plan.rows}
+        words_of = {job.name: f"{word}, frame {job.frame}" if job.frame else word for word, job in plan.rows}
 
         def save() -> None:
             lock.check()
-            rows = [row_of(word, job.name, reports.get(job.name, PENDING)) for word, job in plan.rows]
+            rows = [row_of(word, job, reports.get(job.name, PENDING)) for word, job in plan.rows]
             write_table(out / TABLE, rows)
 
         save()

@@ -61,7 +61,9 @@ def _check(name: str, job: Job, argument: Any) -> Report:
 
 def _train(job: Job) -> Report:
     words = ["train", *["--config"] * job.is_config, job.source, "trainer.enable_progress_bar=false"]
-    words += [*job.settings, "--out", str(job.folder), "--resume"]
+    if (neighbour := job.follows()) and Path(job.out, neighbour, "result.json").exists():
+        words.append(f"start={Path(job.out, neighbour)}")
+    words += [*job.words, "--out", str(job.folder), "--resume"]
     return run_child(words, job.file(".log"), job.cwd, job.threads)
 
 

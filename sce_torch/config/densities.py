@@ -14,6 +14,7 @@ from sce_torch.formats.xyz_comment import geometry_lines, is_pair
 Point = Annotated[tuple[Real, ...], Field(min_length=2, max_length=3)]  # in a plane, or in space
 CHARGE_FILE = ".CHRG"  # beside an XYZ file, as xtb and GMTKN55 have them
 SPIN_FILE = ".UHF"
+CORRELATED = "mp2", "ccsd", "fci"  # the methods that are no mean field
 _XYZ_NAME = re.compile(r"(?i)\.(ext|e)?xyz(\.(gz|bz2|xz))?$")
 
 
@@ -77,6 +78,7 @@ class PyscfConfig(Section):
     kind: Literal["pyscf"]
     geometry: str | None = None  # "O 0 0 0; H 0 0.76 0.59; ..."
     xyz: str | None = None  # ... or an XYZ file
+    frame: Annotated[Whole, Field(ge=1)] | None = None  # of a file that holds several, counted from 1
     # unit, charge and spin overrule the file. None: what it says, or else the default beside them.
     unit: Unit | None = None  # bohr for `geometry`, angstrom for `xyz`
     basis: str = "cc-pvtz"
@@ -90,6 +92,8 @@ class PyscfConfig(Section):
     def _one_geometry(self) -> Self:
         if (self.geometry is None) == (self.xyz is None):
             raise ValueError("needs exactly one of geometry and xyz")
+        if self.frame and self.xyz is None:
+            raise ValueError("has a frame, which needs an XYZ file as xyz")
         if self.geometry is not None:  # no file can change these defaults, so they are stored resolved
             object.__setattr__(self, "unit", self.unit or "bohr")
             if not any(map(is_pair, geometry_lines(self.geometry))):

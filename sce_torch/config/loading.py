@@ -130,7 +130,10 @@ def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
         key, equals, text = word.partition("=")
         if not (equals and key.strip()):
             raise InputError(f"'{word}' is not of the form KEY=VALUE, such as tolerance=1e-4.")
-        verbatim = key.rpartition(".")[2] in (*_PATHS, "geometry", "basis", "start") and text not in ("null", "None")
+        verbatim = key.rpartition(".")[2] in (*_PATHS, "geometry", "basis", "start") and text not in (
+            "null",
+            "None",
+        )
         overrides[key.strip()] = text if verbatim else yaml_text.parse(text, f"The value of {key}")
     return overrides
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from sce_torch import limits
-from sce_torch.config.densities import DensityConfig, WireConfig
+from sce_torch.config.densities import CORRELATED, DensityConfig, PyscfConfig, WireConfig
 from sce_torch.config.fields import Positive, Real, Section, Whole
 from sce_torch.config.interactions import CoulombConfig, InteractionConfig, WireInteractionConfig
 from sce_torch.config.potentials import AnyPotentialConfig, NeuralConfig
@@ -61,7 +61,23 @@ class Config(Settings):
     """What to solve, and how."""
 
     density: DensityConfig = Field(discriminator="kind")
+    interpolate: bool = False  # give the interpolated correlation energies of the density's mean field
     scf: ScfConfig = ScfConfig()
+
+    @model_validator(mode="after")
+    def _interpolates_a_mean_field(self) -> Self:
+        density = self.density
+        if not self.interpolate:
+            return self
+        if not isinstance(density, PyscfConfig) or density.method.strip().lower() in CORRELATED:
+            raise ValueError(
+                "interpolate needs the orbitals of density.kind=pyscf, by hf, uhf or a functional"
+            )
+        if density.average or density.electrons or self.interaction.kind != "coulomb":
+            raise ValueError(
+                "interpolate needs the density as it is: leave out average, electrons and interaction"
+            )
+        return self
 
     @model_validator(mode="after")
     def _wire_interaction(self) -> Self:

@@ -8,14 +8,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import erf, exprel, i0e
 
-from sce_torch import limits
-from sce_torch.arrays import Array, as_array
-from sce_torch.densities.base import settled_count
+from sce_torch.arrays import Array
 from sce_torch.densities.convolution import SOLID_ANGLES, Field, Kernel, ShellConvolution
 from sce_torch.densities.rules import angular_rule, gauss_points
 from sce_torch.densities.sampling import Mixture
 from sce_torch.densities.spatial import Planar, Spatial
-from sce_torch.errors import InputError
 
 
 def _shell_mean(d: Array, apart: Array, dim: int) -> Array:
@@ -42,11 +39,19 @@ def _means(apart: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
     return means
 
 
-def _mean_repulsions(distances: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
+def mean_repulsions(distances: Array, widths: Array, kernel: Kernel, dim: int) -> Array:
     """The mean (P,) of w between Gaussians `distances` apart, whose variances add to `widths` squared."""
     pairs, copies = np.unique(np.stack([widths, distances / widths], 1), axis=0, return_inverse=True)
     parts = np.array_split(pairs, 1 + len(pairs) // 512)
     return np.concatenate([_means(part[:, 1], part[:, 0], kernel, dim) for part in parts])[copies]
+
+
+def coulomb_between(distance: Array, width: Array | float, dim: int) -> Array:
+    """The same for Coulomb's repulsion, which is also the potential of one unit Gaussian of that width."""
+    if dim == 2:
+        return math.sqrt(math.pi / 2) / width * i0e((distance / (2 * width)) ** 2)
+    distance = np.maximum(distance, 1e-9 * width)
+    return erf(distance / (math.sqrt(2) * width)) / distance
 
 
 @dataclass(frozen=True)
@@ -110,24 +115,18 @@ class Gaussians(Spatial):
         """See `Spatial.sample`. The points follow rho exactly, so their weights are equal."""
         return self.mixture.sample(count, rng), np.full(count, 1 / count)
 
-    @staticmethod
-    def _coulomb(distance: Array, width: Array) -> Array:
-        """The potential of a unit Gaussian."""
-        distance = np.maximum(distance, 1e-9 * width)
-        return erf(distance / (math.sqrt(2) * width)) / distance
-
     def quadrature(self, level: int) -> tuple[Array, Array]:
         """See `Density.quadrature`: a spherical rule on each Gaussian, finer where narrower ones sit."""
         return GaussianRule()(self.mixture, level)
 
     def hartree_potential(self, points: Array) -> Array:
-        fields = self._coulomb(cdist(points, self.mixture.centres), self.mixture.widths)
+        fields = coulomb_between(cdist(points, self.mixture.centres), self.mixture.widths, self.dim)
         return self.electrons * fields @ self.mixture.shares
 
     def hartree_energy(self) -> float:
         mixture = self.mixture
         widths = np.hypot(mixture.widths[:, None], mixture.widths)
-        fields = self._coulomb(cdist(mixture.centres, mixture.centres), widths)
+        fields = coulomb_between(cdist(mixture.centres, mixture.centres), widths, self.dim)
         return 0.5 * self.electrons**2 * float(mixture.shares @ fields @ mixture.shares)
 
     def _mean_hartree(self, kernel: Kernel) -> float:
@@ -135,7 +134,7 @@ class Gaussians(Spatial):
         mixture = self.mixture
         distances = cdist(mixture.centres, mixture.centres).ravel()
         widths = np.hypot(mixture.widths[:, None], mixture.widths).ravel()
-        means = _mean_repulsions(distances, widths, kernel, self.dim)
+        means = mean_repulsions(distances, widths, kernel, self.dim)
         return 0.5 * self.electrons**2 * float(np.outer(mixture.shares, mixture.shares).ravel() @ means)
 
     def _convolved(self, kernel: Kernel) -> Field:
@@ -172,42 +171,3 @@ class PlaneGaussians(Gaussians, Planar):
     """A sum of isotropic Gaussians in a plane."""
 
     kind = "plane_gaussians"
-
-    @staticmethod
-    def _coulomb(distance: Array, width: Array) -> Array:
-        return math.sqrt(math.pi / 2) / width * i0e((distance / (2 * width)) ** 2)
-
-
-def gaussians(centres: Any, widths: Any, charges: Any, *, electrons: float | None = None) -> Gaussians:
-    """A sum of isotropic Gaussians, in three dimensions or in a plane.
-
-    Args:
-        centres: (G, 3) in bohr, or (G, 2) in a plane.
-        widths: (G,) standard deviations in bohr, or one for all.
-        charges: (G,) electrons in each Gaussian, or one number for all.
-        electrons: Rescale to this count. By default the charges must add up to a whole number, within 0.1%.
-
-    Returns:
-        The density, with exact Hartree terms.
-
-    Raises:
-        InputError: If the shapes differ, a width is not positive, a charge is negative, or the count is not
-            whole.
-    """
-    centres = np.atleast_2d(as_array(centres, "centres"))
-    if centres.ndim != 2 or centres.shape[1] not in (2, 3) or not 1 <= len(centres) <= limits.CENTRES:
-        raise InputError(f"centres must have the shape (1 to {limits.CENTRES}, 3 or 2), not {centres.shape}.")
-    widths = as_array(widths, "widths").ravel()
-    charges = as_array(charges, "charges").ravel()
-    for name, values in ("widths", widths), ("charges", charges):
-        if len(values) not in (1, len(centres)):
-            raise InputError(f"There are {len(centres)} centres but {len(values)} {name}.")
-    widths = np.resize(widths, len(centres))
-    charges = np.resize(charges, len(centres))
-    if widths.min() <= 0:
-        raise InputError(f"The widths must be positive, not {widths.min():g}.")
-    if charges.min() < 0:
-        raise InputError(f"A charge is negative ({charges.min():g}), which makes the density negative.")
-    count = settled_count(float(charges.sum()), electrons, "it is the sum of the charges")
-    kind = Gaussians if centres.shape[1] == 3 else PlaneGaussians
-    return kind(centres[charges > 0], widths[charges > 0], charges[charges > 0], count)

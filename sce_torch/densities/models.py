@@ -9,13 +9,14 @@ from scipy.special import exprel, gammainccinv, gammaln
 
 from sce_torch import limits
 from sce_torch.arrays import Array, as_float
-from sce_torch.densities.gaussian_sums import Gaussians, gaussians
 from sce_torch.densities.rules import gauss_points
+from sce_torch.densities.smeared import gaussians
+from sce_torch.densities.spatial import Spatial
 from sce_torch.densities.tables import Radial, radial
 from sce_torch.errors import InputError, shown
 
 
-def trimer(electrons: float, width: float, radius: float) -> Gaussians:
+def trimer(electrons: float, width: float, radius: float) -> Spatial:
     """The paper's three equal Gaussians at a distance `radius` from the origin."""
     angle = 2 * math.pi * np.arange(3) / 3
     centres = radius * np.stack([np.cos(angle), np.sin(angle), 0 * angle], 1)

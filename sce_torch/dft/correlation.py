@@ -2,20 +2,19 @@
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from sce_torch.api import solve
-from sce_torch.arrays import Array
 from sce_torch.densities.base import Density
 from sce_torch.densities.orbitals.pyscf_objects import from_pyscf
-from sce_torch.dft.interpolation import genisi, genisi2, isi, lb, revisi, spl
 from sce_torch.dft.options import REMEDIES
+from sce_torch.dft.weak_limit import weak_limit
 from sce_torch.dft.zero_point import w_inf_prime
 from sce_torch.errors import InputError, require
-from sce_torch.result import Result
+from sce_torch.result import Result, interpolated
 from sce_torch.semilocal import models
 
 
@@ -36,6 +35,7 @@ class Interpolation:
         lb: The correlation energy by LB.
         genisi: The correlation energy by genISI.
         genisi2: The correlation energy by genISI2.
+        errors: One standard error of `w_inf`, `w_inf_prime` and each correlation energy, by its name.
     """
 
     uncorrelated: float
@@ -50,54 +50,7 @@ class Interpolation:
     lb: float = math.nan
     genisi: float = math.nan
     genisi2: float = math.nan
-
-
-class Channel(NamedTuple):
-    """The orbitals of one spin."""
-
-    occupied: Array  # (n, I)
-    virtual: Array  # (n, A)
-    gaps: Array  # (I, A)
-
-
-def _channels(field: Any) -> list[Channel]:
-    """One for restricted orbitals, else one for each spin."""
-    orbitals, levels, occupations = map(np.asarray, (field.mo_coeff, field.mo_energy, field.mo_occ))
-    if restricted := orbitals.ndim == 2:
-        orbitals = orbitals[None]
-        levels = levels[None]
-        occupations = occupations[None] / 2
-    if np.iscomplexobj(orbitals) or not np.isin(occupations, (0, 1)).all():
-        kind = "a closed shell (for an open one, use UHF or UKS)" if restricted else "whole occupations"
-        raise InputError(f"The second-order energy needs real orbitals and {kind}.")
-    channels = [
-        Channel(c[:, n == 1], c[:, n == 0], e[n == 0] - e[n == 1, None])
-        for c, e, n in zip(orbitals, levels, occupations)
-    ]
-    if any((channel.gaps <= 0).any() for channel in channels):
-        raise InputError("An empty orbital lies no higher than a full one: the second-order energy diverges.")
-    return channels
-
-
-def _pair_sums(mol: Any, first: Channel, second: Channel) -> tuple[float, float]:
-    """The sums of (ia|jb)^2 / gap and, within one channel, of (ia|jb) (ib|ja) / gap."""
-    from pyscf import ao2mo
-
-    if not (first.gaps.size and second.gaps.size):
-        return 0.0, 0.0
-    orbitals = first.occupied, first.virtual, second.occupied, second.virtual
-    gaps = np.add.outer(first.gaps, second.gaps)
-    integrals = ao2mo.general(mol, orbitals, compact=False).reshape(gaps.shape)
-    amplitudes = integrals / gaps
-    crossed = np.vdot(amplitudes, integrals.swapaxes(1, 3)) if first is second else 0.0
-    return float(np.vdot(amplitudes, integrals)), float(crossed)
-
-
-def _second_order(mol: Any, channels: list[Channel]) -> float:
-    sums = [_pair_sums(mol, channel, channel) for channel in channels]
-    same_spin = sum(direct - crossed for direct, crossed in sums) / len(channels)
-    opposite_spin = sums[0][0] if len(channels) == 1 else _pair_sums(mol, *channels)[0]
-    return -max(same_spin, 0.0) - opposite_spin
+    errors: dict[str, float] = field(default_factory=dict, hash=False)
 
 
 def _check_density(result: Result, density: Density, allowed: float = 1e-3) -> None:
@@ -123,8 +76,8 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
 
     Returns:
         The correlation energies `spl`, `lb`, `isi`, `revisi`, `genisi` and `genisi2`, and their ingredients
-        `uncorrelated`, `exchange`, `second_order`, `w_inf` and `w_inf_prime`, all in hartree; `sce` is the
-        `Result`. A `RuntimeWarning` says if its bracket is wider than the tolerance.
+        `uncorrelated`, `exchange`, `second_order`, `w_inf` and `w_inf_prime`, all in hartree, with their
+        `errors`; `sce` is the `Result`. A `RuntimeWarning` says if its bracket is wider than the tolerance.
 
     Raises:
         InputError: If the mean field has not been run, is a restricted open shell or has no gap; or if
@@ -137,9 +90,8 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
         )
     if result is not None and settings:
         raise InputError(f"With a result nothing is solved: leave out {', '.join(settings)}.")
-    mol = mean_field.mol
     density = from_pyscf(mean_field)
-    channels = _channels(mean_field)
+    weak = weak_limit(mean_field)
     caller = "Call interpolate" if result is None else "Pass interpolate a result that was solved"
     if result is None:
         result = solve(density, **settings)
@@ -147,7 +99,6 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
         _check_density(result, density)
     if result.lieb_oxford is None:
         raise InputError("The interpolations need the solution for the Coulomb repulsion.")
-    assert result.w_inf is not None
     if result.status != "tolerance":
         message = (
             f"W_inf has a bracket of {result.upper - result.lower:.1e} hartree and missed its tolerance, so "
@@ -156,18 +107,8 @@ def interpolate(mean_field: Any, result: Result | None = None, **settings: Any) 
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
-    matrices = np.stack([spin.occupied @ spin.occupied.T for spin in (channels[0], channels[-1])])
-    coulomb, fock = scf.hf.get_jk(mol, matrices)
-    exchange = -0.5 * float(np.vdot(fock, matrices))
-    total = matrices.sum(0)
-    direct = float(np.vdot(mean_field.get_hcore() + coulomb.sum(0) / 2, total) + mean_field.energy_nuc())
-    # With one electron the two are equal, but for the error of a quadrature.
-    w_inf = exchange if result.electrons == 1 else result.w_inf
-    slope = w_inf_prime(result)
-    limits = exchange, _second_order(mol, channels), w_inf
-    energies: dict[str, Any] = {f.__name__: f(*limits) for f in (spl, lb)}
-    energies |= {f.__name__: f(*limits, slope) for f in (isi, revisi, genisi, genisi2)}
-    return Interpolation(direct + exchange, *limits, slope, sce=result, **energies)
+    w_inf_prime(result)  # for its warning
+    return Interpolation(**interpolated(weak, result), sce=result)
 
 
 def semilocal(mean_field: Any) -> dict[str, tuple[float, float]]:

@@ -120,7 +120,9 @@ class MixedField:
             options["dump_chk"] = False
         return self.scf(dm0, **options)
 
-    def _keep(self: Any, model: MoleculeModel, clock: Clock, converged: bool, audit_share: float = 0.8) -> None:
+    def _keep(
+        self: Any, model: MoleculeModel, clock: Clock, converged: bool, audit_share: float = 0.8
+    ) -> None:
         """Audit the best density and set the results. The audit leaves time for the energy's lower bound."""
         solution = model.audit(allowance(clock, audit_share), self.alpha < 1, as_it_is=converged)
         now = model.latest

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -168,7 +169,7 @@ def _below_the_atoms(lines: list[PlacedLine], count: int, path: Path) -> list[St
     """Such lines may hold anything, as QM9's frequencies and names, but no more atoms."""
     more = [k for k, (_, text) in enumerate(lines) if _is_atom(text)]
     if more and any(_COUNT.fullmatch(text) for _, text in lines[: more[0]]):
-        raise InputError(f"{path} holds several geometries: save the one you want in a file of its own.")
+        raise InputError(f"{path} holds several geometries, and one lacks its count or some of its atoms.")
     # A row of bonds, "1 2 1.0 3", may look like hydrogen.
     if any(k == 0 or not lines[k][1].split()[0].isdigit() for k in more):
         raise InputError(f"{path} announces {count} atoms, but {count + len(more)} follow its comment line.")
@@ -214,9 +215,8 @@ def _lattice(comment: str, listed: list[float], length: float, name: str) -> Arr
     return lattice_vectors(values * length, name)
 
 
-def read_xyz(path: Path, unit: str | None = None) -> Geometry:
-    """One molecule, in `unit`, else in the file's, else in angstrom. Count and comment may be left out."""
-    texts = read_text(path, limits.XYZ_BYTES).split("\n")
+def _frame(texts: list[str], offset: int, path: Path, unit: str | None, usual_unit: str) -> Geometry:
+    """From the lines of a file that begin at `offset`. Count and comment may be left out."""
     rows = {k: text for k, text in enumerate(texts) if text.strip(" \t\xa0,;") and text.lstrip()[0] != "#"}
     first = min(rows, default=0)
     header = _COUNT.fullmatch(rows.get(first, ""))
@@ -229,7 +229,7 @@ def read_xyz(path: Path, unit: str | None = None) -> Geometry:
             rows.pop(first + 1, None)
     comment = comment[:LONGEST_COMMENT]
     stated = statements(comment, "the comment line")
-    lines = [(f"Line {k + 1} of {path}", text) for k, text in rows.items()]
+    lines = [(f"Line {offset + k + 1} of {path}", text) for k, text in rows.items()]
     if lines and is_pair(lines[0][1]):
         stated += statements(lines.pop(0)[1], "the line above the atoms")
     vectors = [_position(_words(text)) or [np.nan] for _, text in lines if _VECTOR.match(text)]
@@ -243,7 +243,7 @@ def read_xyz(path: Path, unit: str | None = None) -> Geometry:
     declared = declared_columns(comment, str(path))
     columns = declared or _undeclared_columns([_words(text) for _, text in atoms], str(path))
     stated_unit = length_unit(comment) or (length_unit(f"unit={header[2]}") if header else None)
-    unit = unit or stated_unit or "angstrom"
+    unit = unit or stated_unit or usual_unit
     geometry = _geometry(atoms, columns, unit, str(path))
     stated += _below_the_atoms(lines[count:], count, path) + _summed(atoms, columns)
     lattice = _lattice(comment, [x for row in vectors for x in row], LENGTHS[unit], str(path))
@@ -261,3 +261,38 @@ def read_xyz(path: Path, unit: str | None = None) -> Geometry:
         comment=comment,
         remarks=tuple(remarks),
     )
+
+
+def _frame_starts(texts: list[str]) -> list[int]:
+    """The first line of each geometry: one with a count, which atoms follow."""
+    starts = []
+    k = 0
+    while k < len(texts):
+        header = _COUNT.fullmatch(texts[k])
+        if header and any(_is_atom(text) or _position(_words(text)[-3:], 0) for text in texts[k + 1 : k + 3]):
+            starts.append(k)
+            k += int(header[1])
+        k += 1
+    if starts and any(map(_is_atom, texts[: starts[0]])):  # atoms without a count come first
+        return [0]
+    return [0, *starts[1:]]
+
+
+def read_frames(path: Path, unit: str | None = None) -> list[Geometry]:
+    """The geometries of one molecule, in `unit`, else in the file's, else in angstrom.
+
+    A frame that names no unit, or no charge or spin, has those of the first.
+    """
+    texts = read_text(path, limits.XYZ_BYTES).split("\n")
+    frames: list[Geometry] = []
+    for start, end in pairwise([*_frame_starts(texts), len(texts)]):
+        frame = _frame(texts[start:end], start, path, unit, frames[0].unit if frames else "angstrom")
+        first = frames[0] if frames else frame
+        if frame.atomic_numbers != first.atomic_numbers:
+            raise InputError(
+                f"{path} holds several geometries, but frame {len(frames) + 1} has different atoms from the "
+                "first, or has them in another order: save each molecule in a file of its own."
+            )
+        stated_unit = frame.stated_unit or first.stated_unit
+        frames.append(replace(frame, stated=frame.stated or first.stated, stated_unit=stated_unit))
+    return frames

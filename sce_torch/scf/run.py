@@ -142,6 +142,8 @@ def run_scf(
 ) -> tuple[dict[str, Any], Path]:
     """Returns the contents of result.json, and the run's directory."""
     check_trainer(config.trainer)
+    if config.interpolate:
+        raise InputError("interpolate belongs to train: scf has no mean field but its own.")
     if config.start not in FRESH_STARTS:
         raise InputError(f"For scf, start must be plan or hartree, not {config.start}: its density changes.")
     stored = stored_checkpoint(out) if resume else None

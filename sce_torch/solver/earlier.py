@@ -37,8 +37,12 @@ class Deformation:
 
     def __call__(self, points: Array) -> Array:
         square = cdist(points, self.before, "sqeuclidean") + 1e-30
-        near = np.square(square.min(1, keepdims=True) / square)  # flat at a centre, so that a core keeps its shape
-        return points @ self.turn + (near / near.sum(1, keepdims=True)) @ (self.after - self.before @ self.turn)
+        near = np.square(
+            square.min(1, keepdims=True) / square
+        )  # flat at a centre, so that a core keeps its shape
+        return points @ self.turn + (near / near.sum(1, keepdims=True)) @ (
+            self.after - self.before @ self.turn
+        )
 
     def inverse(self) -> "Deformation":
         """To first order in the centres' moves."""
@@ -88,7 +92,7 @@ class Earlier:
         old = solution.problem
         likeness = Likeness()
         if (old.dim, old.count.mean) != (problem.dim, problem.count.mean):
-            cause = f"it has {old.count.mean:g} electrons in {old.dim}D, and not {problem.count.mean:g} in {problem.dim}D"
+            cause = f"it has {old.count.mean:g} electrons in {old.dim}D, unlike this density"
         elif old.bare_interaction != problem.bare_interaction:
             cause = "it has another repulsion"
         else:

@@ -83,7 +83,7 @@ class Solver:
         self._failures = [0] * len(self.sides)  # of each side, since it last finished a turn
 
     def _first_state(self, most: Sizes, warm: Solution | None, network: torch.nn.Module | None) -> State:
-        """`warm` is the solution of a like density. If that has a spline, the flow goes on from it at once."""
+        """`warm` is the solution of a like density. If it has a spline, the flow goes on from that."""
         earlier = warm and Earlier.of(warm, self.problem)
         flowing = earlier and self.bounding.learns_spline and earlier.learnt and self.settings.max_cycles != 0
         state = first_state(self.bounding, most, earlier, network, planned=not flowing)

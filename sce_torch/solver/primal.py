@@ -140,7 +140,7 @@ class Primal:
         self.runner.now = replace(self.runner.now, potential=self._start(state))
 
     def take_up(self, state: State, earlier: Earlier) -> None:
-        """Make ready a pass from the earlier plan and spline. For a close density it skips the long cooling."""
+        """Begin a pass from the earlier plan and spline. For a close density it skips the long cooling."""
         problem = self.problem
         recipe = self.recipe
         pacing = self.pacing
@@ -149,7 +149,9 @@ class Primal:
         allowed = self.bounding.tolerance.width(old.bracket.upper, old.problem.hartree)
         ratio = old.bracket.extent / (allowed * (pacing.aim_again if earlier.close else pacing.aim))
         least = recipe.work_for(problem, state.sizes.plan)
-        needed = max(recipe.work_for(problem, alike) * min(ratio ** (1 / pacing.law), pacing.growth[1]), least)
+        needed = max(
+            recipe.work_for(problem, alike) * min(ratio ** (1 / pacing.law), pacing.growth[1]), least
+        )
         self.bounding.reserve(state)
         work = min(needed, max(self._work_left(), least))
         count = recipe.count_for(problem, work, self.most)

@@ -48,7 +48,7 @@ def fitted_network(bounding: Bounding, sampled: Array | None) -> Potential:
 
 
 def _carried_over(bounding: Bounding, potential: Potential, earlier: Earlier) -> Potential:
-    """`potential` is a new one, of the run's kind. It is changed, or replaced if the earlier one can serve."""
+    """`potential` is new, and of the run's kind. It is fitted, or replaced if the earlier one can serve."""
     problem = bounding.problem
     old = earlier.solution.problem
     if old.length == problem.length and old.symmetry is problem.symmetry:

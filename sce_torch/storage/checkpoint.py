@@ -21,6 +21,7 @@ from sce_torch.densities.symmetry import Symmetry
 from sce_torch.errors import InputError, shown
 from sce_torch.geometry import problem_for
 from sce_torch.geometry.base import Frame, Problem
+from sce_torch.interpolation import WeakLimit
 from sce_torch.result import FORMAT_VERSION
 from sce_torch.solver.setup import build_interaction
 from sce_torch.solver.state import Candidate, Solution, State
@@ -41,6 +42,7 @@ class Checkpoint:
     record: dict[str, Any] | None = None  # ... and its result.json
     scf: dict[str, Any] | None = None  # the state of a self-consistent loop
     held: Candidate | None = None  # in Lightning's files: the module's potential, which may not be the best
+    weak: WeakLimit | None = None  # of the density's mean field, if the config asks for the interpolations
 
     @property
     def candidate(self) -> Candidate:
@@ -91,6 +93,7 @@ def pack(checkpoint: Checkpoint) -> dict[str, Any]:
         "hartree_energy": checkpoint.hartree_energy,
         "result": checkpoint.record,
         "scf": checkpoint.scf,
+        "weak_limit": checkpoint.weak and checkpoint.weak._asdict(),
     }
     packer = Packer(problem, solution.plan.x if solution else None)
     if checkpoint.state is not None:
@@ -110,6 +113,8 @@ def _unpack(data: dict[str, Any], network: nn.Module | None) -> Checkpoint:
     problem = problem_for(density, interaction, Symmetry(**data["symmetry"]), frame)
 
     checkpoint = Checkpoint(config, problem, data["hartree_energy"], record=data["result"], scf=data["scf"])
+    if weak := data.get("weak_limit"):
+        checkpoint.weak = WeakLimit(**weak)
     unpacker = Unpacker(problem, network)
     if solution := data.get("solution"):
         checkpoint.solution = unpacker.solution(solution)

@@ -100,12 +100,14 @@ def audited_again(checkpoint: Checkpoint, seed: int | None = None, seconds: floa
     candidate = checkpoint.candidate
     earlier = checkpoint.solution
     assert state is not None
-    data = checkpoint.config.model_dump(exclude={"density", "scf", "adversary"}) | {"max_seconds": None}
+    data = checkpoint.config.model_dump(include=Settings.model_fields.keys() - {"adversary"}) | {
+        "max_seconds": None
+    }
     settings = validate(data | ({} if seed is None else {"seed": seed}), Settings)
     state = replace(state, best=candidate, current=candidate if earlier else state.current, seconds=seconds)
     solver = Solver(checkpoint.problem, settings, state=state)
     solution = solver.evaluate(earlier.status if earlier else "budget")
-    return Result(solution, summarise(solution, checkpoint.hartree_energy))
+    return Result(solution, summarise(solution, checkpoint.hartree_energy, checkpoint.weak))
 
 
 def result_of(checkpoint: Checkpoint) -> Result:

@@ -131,5 +131,5 @@ class Fit:
             self.solver.stop()
         if checkpoint.solution is None or checkpoint.record is None:
             checkpoint.solution = self.solver.run()
-            checkpoint.record = summarise(checkpoint.solution, checkpoint.hartree_energy)
+            checkpoint.record = summarise(checkpoint.solution, checkpoint.hartree_energy, checkpoint.weak)
         return checkpoint.record

@@ -15,6 +15,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from torch import Tensor
 
 from sce_torch import slurm
+from sce_torch.config.schema import Settings
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError, shown
 from sce_torch.interactions import Interaction
@@ -65,7 +66,9 @@ class SCEModule(pl.LightningModule):
         if start.checkpoint and start.checkpoint.state:
             self._adopt(start.checkpoint)
             self.save_hyperparameters(
-                start.checkpoint.config.model_dump(mode="json", exclude={"density", "scf", "trainer"})
+                start.checkpoint.config.model_dump(
+                    mode="json", include=Settings.model_fields.keys() - {"trainer"}
+                )
             )
         else:
             self._unstarted = start.checkpoint

@@ -14,17 +14,27 @@ from sce_torch.config.densities import input_files
 from sce_torch.config.schema import Config
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
+from sce_torch.interpolation import WeakLimit
+from sce_torch.result import summarise
 from sce_torch.solver.setup import first_problem
 from sce_torch.solver.state import Solution
-from sce_torch.storage.checkpoint import Checkpoint
+from sce_torch.storage.checkpoint import Checkpoint, encode
 from sce_torch.storage.directory import RunDirectory, destination
 from sce_torch.storage.logs import RunLog
-from sce_torch.storage.resume import change_settings, check_same_density, named_start, reopen, stored_checkpoint
+from sce_torch.storage.resume import (
+    change_settings,
+    check_same_density,
+    named_start,
+    reopen,
+    stored_checkpoint,
+)
 from sce_torch.training.arguments import Start
 from sce_torch.training.curves import TAGS, Curves
 from sce_torch.training.module import SCEModule
 from sce_torch.training.observers import Checkpoints, Observer, Progress
 from sce_torch.training.trainer import Session
+
+Source = Callable[[], tuple[Density, WeakLimit | None]]  # it is called only where it is needed
 
 
 class Trained(NamedTuple):
@@ -82,7 +92,7 @@ def _fitted(session: Session, start: Start, directory: RunDirectory | None) -> C
 
 
 def _resumed(
-    stored: Checkpoint, config: Config, density: Callable[[], Density], ranks: int, network: nn.Module | None
+    stored: Checkpoint, config: Config, source: Source, ranks: int, network: nn.Module | None
 ) -> Checkpoint:
     if stored.scf is not None:
         raise InputError("This is a self-consistent run; resume it with the command scf.")
@@ -90,17 +100,23 @@ def _resumed(
         config.density != stored.config.density
         or any(path.exists() for path in input_files(config.density)[:1])
         or config.density.kind == "checkpoint"
+        or (config.interpolate and stored.weak is None)
     )
+    asked_anew = config.interpolate != stored.config.interpolate
     change_settings(stored, config, ranks, network)
     if may_differ:
-        check_same_density(stored, density())
+        density, stored.weak = source()
+        check_same_density(stored, density)
     reopen(stored)
+    stored.weak = stored.weak if config.interpolate else None
+    if asked_anew and stored.solution is not None:
+        stored.record = summarise(stored.solution, stored.hartree_energy, stored.weak)
     return stored
 
 
 def train(
     config: Config,
-    density: Callable[[], Density],
+    source: Source,
     out: str | Path | None,
     resume: bool,
     name: str | None,
@@ -121,18 +137,22 @@ def train(
     def lead() -> Trained:
         earlier = warm
         if stored := stored_checkpoint(out, network) if resume else None:
-            checkpoint = _resumed(stored, config, density, ranks, network)
+            record = stored.record
+            checkpoint = _resumed(stored, config, source, ranks, network)
         else:
             earlier = warm or named_start(config, network)
-            checkpoint = Checkpoint(*first_problem(density(), config, ranks, network))
+            density, weak = source()
+            checkpoint = Checkpoint(*first_problem(density, config, ranks, network), weak=weak)
         with RunDirectory(out, resume, name or "run") if has_files else nullcontext() as directory:
             if directory is not None:
                 directory.write_config(checkpoint.config)
             if checkpoint.record is None or session.several:  # other ranks wait for the fit
                 began = started + (directory.waited if directory else 0.0)
                 checkpoint = _fitted(session, Start(checkpoint, network, began, earlier), directory)
-            elif directory is not None:
-                directory.write_result(checkpoint.record)  # the run had ended already
+            elif directory is not None:  # the run had ended already
+                for kind in ("last", "best") if checkpoint.record is not record else ():
+                    directory.write_checkpoint(kind, encode(checkpoint))
+                directory.write_result(checkpoint.record)
             return Trained(checkpoint, directory.path if directory else None)
 
     with slurm.requeue_on_signal(session.leads and slurm.task_index() == 0) if has_files else nullcontext():

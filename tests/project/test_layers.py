@@ -6,7 +6,8 @@ from pathlib import Path
 import sce_torch
 
 ORDER = """errors slurm limits arrays ranks threads formats config kernels densities interactions hartree
-semilocal geometry potentials adversary ascent bounds flow solver fields autodiff result storage training api
+semilocal geometry potentials adversary ascent bounds flow solver zero_point interpolation fields
+autodiff result storage training api
 scf dft sources views studies batch summary commands cli __main__""".split()  # noqa: SIM905
 ROOT = Path(sce_torch.__file__).parent
 

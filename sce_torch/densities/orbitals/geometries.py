@@ -15,7 +15,7 @@ from sce_torch.errors import InputError, require
 from sce_torch.formats.cell import joined, translations
 from sce_torch.formats.numbers import BOHR, LENGTHS
 from sce_torch.formats.text import read_text
-from sce_torch.formats.xyz import Geometry, parse_geometry, read_xyz
+from sce_torch.formats.xyz import Geometry, parse_geometry, read_frames
 from sce_torch.formats.xyz_comment import Stated, hint
 
 _UNBOUND = {2, 10, 18, 36, 54, 86, 4, 12, 20, 38, 56, 30, 48, 80}  # closed shells, far apart in clusters
@@ -194,14 +194,24 @@ def read_molecule(config: PyscfConfig) -> Molecule:
     """
     if config.xyz is None:
         name = "The geometry"
-        geometry = parse_geometry(config.geometry or "", config.unit or "bohr")
+        frames = [parse_geometry(config.geometry or "", config.unit or "bohr")]
     else:
         name = config.xyz
-        geometry = read_xyz(Path(config.xyz).expanduser(), config.unit)
+        frames = read_frames(Path(config.xyz).expanduser(), config.unit)
+    if config.frame is None and len(frames) > 1:
+        raise InputError(
+            f"{name} holds several geometries: state density.frame from 1 to {len(frames)}, or give the file "
+            "to batch, which solves them all."
+        )
+    if (config.frame or 1) > len(frames):
+        raise InputError(f"{name} has no frame {config.frame}, as it holds {len(frames)}.")
+    geometry = frames[(config.frame or 1) - 1]
     for remark in geometry.remarks:
         warn(remark)
     positions = _out_of_cell(geometry, name)
-    if unit := _likelier_unit(geometry, positions):
+    # A curve may well stretch a bond to its length in the other unit.
+    others = (_likelier_unit(frame, frame.positions) for frame in frames if frame is not geometry)
+    if (unit := _likelier_unit(geometry, positions)) and all(others):
         warn(
             f"{name} is read in {geometry.unit}, but its bonds have their usual lengths in {unit}: "
             f"if that is its unit, state density.unit={unit}."

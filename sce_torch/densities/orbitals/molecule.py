@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sce_torch import limits
-from sce_torch.config.densities import PyscfConfig
+from sce_torch.config.densities import CORRELATED, PyscfConfig
 from sce_torch.densities.base import Density, warn
 from sce_torch.densities.orbitals.basis_sets import basis_set
 from sce_torch.densities.orbitals.full_ci import FullCI
@@ -25,7 +25,7 @@ NEWTON_SETTINGS = {"conv_tol_grad": 1e-7, "ah_lindep": 1e-20, "ah_conv_tol": 1e-
 CISD_SETTINGS = {"conv_tol": 1e-13, "lindep": 1e-20, "max_cycle": 400}
 CCSD_SETTINGS = {"conv_tol": 1e-10, "conv_tol_normt": 1e-7, "max_cycle": 200, "diis_space": 12}
 
-_WAVEFUNCTION_METHODS = ("hf", "rhf", "rohf", "uhf", "mp2", "ccsd", "fci")
+_WAVEFUNCTION_METHODS = ("hf", "rhf", "rohf", "uhf", *CORRELATED)
 _ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 
 
@@ -170,16 +170,23 @@ def lowest_mean_field(mol: Any, method: str) -> Any:
     return lowest
 
 
-def pyscf_density(config: PyscfConfig) -> Density:
-    """Run the calculation. MP2 and CCSD give their unrelaxed densities, with all electrons correlated."""
-    mol = build_mol(config)
-    method = config.method.strip().lower()
+def repeatably(mol: Any, largest: int = 200) -> Any:
+    """A context. PySCF's threads sum in no fixed order, so a basis up to the `largest` size gets only one."""
     from pyscf import lib
 
-    repeatable = 200  # a basis up to this size is calculated on one thread
-    # PySCF's threads sum in no fixed order, and a run would not repeat exactly.
-    with lib.with_omp_threads(1 if mol.nao <= repeatable else None):
-        return from_pyscf(*_calculate(mol, method), electrons=config.electrons, average=config.average)
+    return lib.with_omp_threads(1 if mol.nao <= largest else None)
+
+
+def calculation(config: PyscfConfig) -> tuple[Any, Density]:
+    """Run it, and take its density. That of MP2 or CCSD is unrelaxed, with all electrons correlated."""
+    mol = build_mol(config)
+    with repeatably(mol):
+        source, matrix = _calculate(mol, config.method.strip().lower())
+        return source, from_pyscf(source, matrix, electrons=config.electrons, average=config.average)
+
+
+def pyscf_density(config: PyscfConfig) -> Density:
+    return calculation(config)[1]
 
 
 def _calculate(mol: Any, method: str) -> tuple[Any, Any]:
@@ -194,7 +201,7 @@ def _calculate(mol: Any, method: str) -> tuple[Any, Any]:
         )
     source = lowest_mean_field(mol, method)
     matrix = None
-    if method in ("mp2", "ccsd", "fci") and mol.nelectron > 1 and size > 1:
+    if method in CORRELATED and mol.nelectron > 1 and size > 1:
         if method == "mp2":
             source = mp.MP2(source).run()
         elif mol.nelec == (1, 1):  # CISD is then exact, quicker than both, and converges at any distance

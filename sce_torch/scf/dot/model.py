@@ -9,12 +9,14 @@ from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import Config
 from sce_torch.fields import pair_fields
 from sce_torch.interactions.numerics import check_dimension
+from sce_torch.result import Result
 from sce_torch.scf.dot.equations import DotEquations
 from sce_torch.scf.loop import Ending, Iteration, Snapshot
-from sce_torch.scf.solutions import best_value
+from sce_torch.scf.solutions import best_value, bounds
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.loop import Solver
 from sce_torch.solver.setup import build_interaction, build_problem, first_problem
+from sce_torch.solver.state import Solution
 
 
 class DotModel:
@@ -47,6 +49,16 @@ class DotModel:
         solver = self._solver(start="hartree")
         return Snapshot(solver.problem, solver.state, {"model": self.equations.state()})
 
+    def _lower_end(self, solution: Solution) -> float:
+        """The sum of the levels with u = v + s / N, as for a molecule."""
+        basis = self.equations.basis
+        result = Result(solution, {})
+        points = np.outer(basis.r, [0, 1])
+        u = (result.potential(points) + result.slack(points) / basis.electrons).numpy()
+        # The audit and the grid both give int u rho. The lesser stands.
+        excess = max(float(basis.charges(self.equations.filling) @ u) - bounds(solution)[0], 0.0)
+        return basis.fill(u, self.equations.filling.temperature).free_energy - excess
+
     def finish(self, seconds: float | None) -> Ending:
         solver = self._solver(max_seconds=seconds)
         equations = self.equations
@@ -61,6 +73,8 @@ class DotModel:
         order = filling.levels[m, n].argsort()
         results = {
             "total_energy": equations.core_energy + best_value(solution),
+            "e_lower": self._lower_end(solution),
+            "e_upper": equations.core_energy + bounds(solution)[1],
             "eigenvalues": (filling.levels[m, n][order] + shift).tolist(),
             "occupations": filling.occupations[m, n][order].tolist(),
             "angular_momenta": m[order].tolist(),

@@ -76,7 +76,9 @@ class FreeEnergy:
         refill = np.zeros((len(own), len(own)))  # the Fermi level moves, so that the count stays
         for share in shares:
             slope = (share * (1 - share))[:held]
-            weights += np.where(alike, slope[:, None], (share[:held, None] - share) / np.where(alike, 1, gaps))
+            weights += np.where(
+                alike, slope[:, None], (share[:held, None] - share) / np.where(alike, 1, gaps)
+            )
             refill += np.outer(own @ slope, own @ slope) / (slope.sum() + 1e-300)
         weights[:, held:] *= 2  # these pairs stand only once
         flat = elements.reshape(len(elements), -1)
@@ -94,7 +96,7 @@ class JointAscent:
 
     Attributes:
         heat: Fermi's temperature, over the precision. It raises the energy by under half of that a level.
-        newton: It converges fully: occupations change over a temperature, so a rough step would leave them off.
+        newton: It converges fully: occupations change within a temperature, so a rough step misses them.
         steps: Of the bundle, at the most. Levels that lie 0.3 hartree apart meet in about half as many.
     """
 

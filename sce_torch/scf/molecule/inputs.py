@@ -17,10 +17,10 @@ from sce_torch.formats.xyz import atomic_number
 from sce_torch.scf.molecule.fock import Filled
 
 
-def check_molecule(mol: Any) -> None:
-    gto = require("pyscf.gto", "pyscf", "KSSCE")
+def check_molecule(mol: Any, caller: str = "KSSCE") -> None:
+    gto = require("pyscf.gto", "pyscf", caller)
     if not isinstance(mol, gto.Mole) or hasattr(mol, "lattice_vectors"):
-        raise InputError(f"KSSCE takes a molecule (pyscf.gto.Mole), not a {type(mol).__name__}.")
+        raise InputError(f"{caller} takes a molecule (pyscf.gto.Mole), not a {type(mol).__name__}.")
     if not mol.nbas:
         raise InputError("The molecule has no basis set: call its build() first.")
     if not 1 <= mol.nelectron <= limits.ELECTRONS:

@@ -403,6 +403,7 @@ class MoleculeModel:
             "e_upper": upper,
             "eigenvalues": levels[held].tolist(),
             "occupations": occupations.sum(0)[held].tolist(),
+            "alpha": self.alpha,
             "alpha_slope": self.alpha_slope,
         }
         return Ending(self._audited.solution, self._audited.state, results)

@@ -41,7 +41,9 @@ class WarmStartedDual:
         cycles = self.settings.max_cycles
         update = {"max_seconds": seconds, "max_cycles": cycles and cycles + 1}
         return Solver(
-            self.problem, self.settings.model_copy(update=update), state=replace(self.state, widths=[math.inf])
+            self.problem,
+            self.settings.model_copy(update=update),
+            state=replace(self.state, widths=[math.inf]),
         )
 
     @property

@@ -105,6 +105,13 @@ class WireEquations:
     def eigenvalues(self, v: Field) -> list[float]:
         return diagonalise(self.basis.fock(v(self.basis.x)))[0][: self.basis.occupied].tolist()
 
+    def remaining_gain(self) -> float:
+        """No ensemble gains more on the guess: V is convex, and the co-motion potential its tangent."""
+        basis = self.basis
+        v = self.comotion().potential(basis.x)
+        least = float(basis.occupations @ diagonalise(basis.fock(v))[0])
+        return max(float(self.guess.core_energy + basis.step * v @ self.guess.rho) - least, 0.0)
+
     def basis_error(self, v: Field) -> float:
         """What a larger basis would gain, relative to the kinetic and trap energy."""
         return self.basis.truncation(v(self.basis.larger.x)) / self.guess.core_energy

@@ -141,5 +141,8 @@ class WireModel:
             held = self._solve(None, seconds, None)
         v = _field(held[0]) if self.dual else equations.comotion().potential
         equations.check_basis(v)
-        energy = equations.guess.core_energy + best_value(held[0])
-        return Ending(*held, {"total_energy": float(energy), "eigenvalues": equations.eigenvalues(v)})
+        core = float(equations.guess.core_energy)
+        upper = core + bounds(held[0])[1]
+        results = {"total_energy": core + best_value(held[0]), "eigenvalues": equations.eigenvalues(v)}
+        lower = min(upper - equations.remaining_gain(), results["total_energy"])
+        return Ending(*held, results | {"e_lower": lower, "e_upper": upper})

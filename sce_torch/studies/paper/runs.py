@@ -12,7 +12,7 @@ from sce_torch.config.loading import override, read_config, validate
 from sce_torch.config.schema import Config
 from sce_torch.result import Result
 from sce_torch.scf.run import run_scf
-from sce_torch.sources import build_density
+from sce_torch.sources import build_input
 from sce_torch.training.run import train
 
 
@@ -37,7 +37,7 @@ class Runs:
     def train(self, shipped: str, suffix: str = "", changes: dict[str, Any] | None = None) -> Result:
         config = self.config(shipped, changes)
         out = self._begin(shipped + suffix)
-        train(config, lambda: build_density(config.density), out, True, None, time.monotonic())
+        train(config, lambda: build_input(config), out, True, None, time.monotonic())
         return api.load(out)
 
     def scf(self, shipped: str, suffix: str = "", changes: dict[str, Any] | None = None) -> Result:

@@ -6,10 +6,13 @@ z vanishes and where E2 diverges, as it does in a stretched bond.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from sce_torch.arrays import as_float
+from sce_torch.bounds.estimate import Estimate
 from sce_torch.densities.rules import gauss_panels
 from sce_torch.errors import InputError, shown
 
@@ -203,3 +206,43 @@ def genisi2(exchange: float, second_order: float, w_inf: float, w_inf_prime: flo
     shape = s * (2 * s * s + coupling + 2 * GENISI_D * s * root) / (2 * root * (GENISI_D * s + root) ** 2)
     gas = z * ((1 + GENISI_D) * shape - 1) * (1 - (t / (t + 3.6 * coupling)) ** 3)
     return float(weights @ gas) + (second_order / (1 + 10.65 / t) ** 2 if t else 0.0)
+
+
+FORMULAS: dict[str, Callable[..., float]] = {
+    "spl": lambda *limits: spl(*limits[:3]),
+    "lb": lambda *limits: lb(*limits[:3]),
+    "isi": isi,
+    "revisi": revisi,
+    "genisi": genisi,
+    "genisi2": genisi2,
+}
+
+
+class WeakLimit(NamedTuple):
+    """Of a mean field's orbitals, in hartree."""
+
+    uncorrelated: float  # their Hartree-Fock energy
+    exchange: float
+    second_order: float
+
+
+def correlation_energies(weak: WeakLimit, w_inf: float, w_inf_prime: float) -> dict[str, float]:
+    """By each formula."""
+    return {name: f(weak.exchange, weak.second_order, w_inf, w_inf_prime) for name, f in FORMULAS.items()}
+
+
+def with_errors(function: Callable[..., dict[str, float]], *inputs: Estimate) -> dict[str, Estimate]:
+    """The values of a function of independent inputs, each with one standard error.
+
+    Inputs are moved away from 0, where a formula's range may end.
+    """
+    middle = [value for value, _ in inputs]
+    values = function(*middle)
+    moved = [
+        function(*middle[:k], value + math.copysign(error, value), *middle[k + 1 :])
+        for k, (value, error) in enumerate(inputs)
+    ]
+    return {
+        name: Estimate(value, math.hypot(*(each[name] - value for each in moved)))
+        for name, value in values.items()
+    }
