@@ -36,7 +36,7 @@ def _show(rows: dict[str, Any]) -> None:
 def _status(record: dict[str, Any]) -> str:
     if record.get("converged", True):
         return f"{record['status']}: {_STATUS[record['status']]}"
-    return "budget: the loop did not converge; the bounds hold for its last density, and --resume goes on"
+    return "budget: the loop did not converge; the bounds hold for its best density, and --resume goes on"
 
 
 def report(record: dict[str, Any], directory: Path | None, as_json: bool) -> None:

@@ -1,11 +1,17 @@
-"""Draw a figure of the manual: the rings of a quantum dot, or the jump of the wire's highest eigenvalue."""
+"""Draw a figure of the manual, and print the numbers that go with it."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
-from sce_torch.studies import figures
+from sce_torch.studies import bonds, figures
 
-FIGURES = {"dot_rings": figures.dot_rings, "wire_jump": figures.wire_jump}
+FIGURES: dict[str, Callable[[Path], Path]] = {
+    "dot_rings": figures.dot_rings,
+    "wire_jump": figures.wire_jump,
+    "lih_dissociation": bonds.lih_dissociation,
+    "weak_bonds": bonds.weak_bonds,
+}
 
 
 def main() -> None:

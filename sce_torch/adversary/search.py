@@ -39,8 +39,12 @@ class PinnedSearch:
         self.adversary = adversary
         self.nodes = nodes
         self.rng = rng
-        self.own = potential and to_numpy(potential.values(problem.tensor(nodes)))  # v at the nodes
-        self.pool = Pool(problem, pool, potential and exact_level(problem, potential, pool))
+        self.own: Array | None = None  # v at the nodes
+        levels = None
+        if potential is not None:
+            self.own = to_numpy(potential.values(problem.tensor(nodes)))
+            levels = exact_level(problem, potential, pool)
+        self.pool = Pool(problem, pool, levels)
         x, value = relax(problem, adversary, self.pool.borrow(nodes, rng, 1), SEARCH)
         self.x = x[:, None].repeat(keep, 1)
         self.values = np.full((len(nodes), keep), np.inf)

@@ -23,9 +23,7 @@ from sce_torch.kernels.clouds import Curve, curve_squares, sums_up_to
 from sce_torch.kernels.forms import in_space
 from sce_torch.threads import in_parts
 
-Repulsion = Callable[
-    [Array, float], Array
-]  # of two Gaussians, by their distance and joint width
+Repulsion = Callable[[Array, float], Array]  # of two Gaussians, by their distance and joint width
 
 
 class Cloud(Spatial):
@@ -92,7 +90,9 @@ class Cloud(Spatial):
 
         smear = powers(self.centroid + self._width * np.eye(self.dim)).sum(0)
         smear[: self.dim] = 0
-        return points, calibrate(weights, powers(points), self.mixture.shares @ powers(self.mixture.centres) + smear)
+        return points, calibrate(
+            weights, powers(points), self.mixture.shares @ powers(self.mixture.centres) + smear
+        )
 
     def _sums(self, repulsion: Repulsion, width: float, points: Array, ends: Any) -> Array:
         """At each point, over the first so many Gaussians."""

@@ -40,7 +40,8 @@ def _sums(curve: Curve, point: Array, sites: Any, begin: int, end: int) -> tuple
         b = y[j] - point[1]
         c = z[j] - point[2]
         pattern = np.float64(a * a + b * b + c * c + curve.shift).view(np.int64)
-        row = np.uint64(min((pattern >> BITS) - curve.first, last))
+        index = (pattern >> BITS) - curve.first
+        row = np.uint64(index if index < last else last)  # unsigned, so that nothing checks for a wrap
         low = values[row]
         term = weights[j] * (low + (values[row + np.uint64(1)] - low) * ((pattern & FRACTION) * 0.5**BITS))
         total += term

@@ -1,6 +1,7 @@
 """A self-consistent run from start to end, with its directory, logs and checkpoints."""
 
 import math
+import shlex
 import sys
 import warnings
 from pathlib import Path
@@ -159,8 +160,9 @@ def run_scf(
         record = run.finish(directory)
     if not record["converged"]:
         warnings.warn(
-            f"The loop did not converge in {record['iterations']} iterations; the bounds hold for its last "
-            "density. Go on with --resume and a larger scf.max_iterations or max_seconds.",
+            f"The loop did not converge in {record['iterations']} iterations; the bounds hold for its best "
+            f"density. Go on with: sce-torch scf --out {shlex.quote(str(directory.path))} --resume "
+            f"scf.max_iterations={max(2 * record['iterations'], config.scf.max_iterations)}",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -84,7 +84,7 @@ class Solver:
 
     def _first_state(self, most: Sizes, warm: Solution | None, network: torch.nn.Module | None) -> State:
         """`warm` is the solution of a like density. If it has a spline, the flow goes on from that."""
-        earlier = warm and Earlier.of(warm, self.problem)
+        earlier = None if warm is None else Earlier.of(warm, self.problem)
         flowing = earlier and self.bounding.learns_spline and earlier.learnt and self.settings.max_cycles != 0
         state = first_state(self.bounding, most, earlier, network, planned=not flowing)
         if earlier and self.primal and flowing:

@@ -111,7 +111,7 @@ class Energies:
         except OSError as error:
             raise InputError(f"The cache {folder} cannot be made: {error.strerror}.") from error
 
-    def _cached(self, system: System, method: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    def cached(self, system: System, method: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         mol = system.mol
         definition = [mol._atom, mol._basis, mol._ecp, mol.charge, mol.spin, method]
         digest = hashlib.sha256(json.dumps(definition, sort_keys=True).encode()).hexdigest()
@@ -127,7 +127,7 @@ class Energies:
 
     def _wavefunction(self, system: System) -> dict[str, Any]:
         # Files stored under "wavefunction" came from no search, and may hold an excited solution.
-        found = self._cached(system, "lowest wavefunction", lambda: _wavefunction_energies(system))
+        found = self.cached(system, "lowest wavefunction", lambda: _wavefunction_energies(system))
         for note in found["warnings"]:
             warn(f"{system.name}: {note}")
         return found
@@ -149,4 +149,4 @@ class Energies:
             return MixedEnergy(field.e_tot, lower, upper, field.alpha_slope)._asdict()
 
         warn_of_several_solutions(system.mol, alpha, f"is found for {system.name}")
-        return MixedEnergy(**self._cached(system, f"{self.gga} at alpha = {float(alpha)}", compute))
+        return MixedEnergy(**self.cached(system, f"{self.gga} at alpha = {float(alpha)}", compute))

@@ -85,7 +85,7 @@ def plot_curves(table: Path, out: str | Path | None = None) -> list[Path]:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
-    files = []
+    files: list[Path] = []
     for rows in curves.values():
         rows.sort(key=lambda row: int(row["frame"]))
         name = rows[0]["run"].removeprefix("'").rpartition("_")[0]

@@ -1,5 +1,7 @@
 """`e_bracket` holds the least Kohn-Sham SCE energy, however bad the start and the potential are."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from pyscf import gto
@@ -7,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 import sce_torch
 from sce_torch import densities, dft
-from sce_torch.scf.molecule import dual_bound, model, terms
+from sce_torch.scf.molecule import dual_bound, terms
 from sce_torch.scf.solutions import bounds
 
 UNTRAINED = {"potential": "gaussian", "max_cycles": 0}
@@ -61,7 +63,7 @@ def test_the_bound_rests_neither_on_the_users_grid_nor_on_the_time(helium, monke
     field.grids.atom_grid = 5, 6
     field.kernel(np.outer([0.6, 1], [0.6, 1]))
     assert field.e_bracket[0] <= least
-    monkeypatch.setattr(model, "FeasiblePotential", lambda: dual_bound.FeasiblePotential(batch=20))
+    monkeypatch.setattr(dual_bound, "FeasiblePotential", partial(dual_bound.FeasiblePotential, batch=20))
     hurried = one_iteration(mol, np.outer([0.6, 1], [0.6, 1]), max_seconds=0.01, **UNTRAINED)
     assert hurried.e_bracket[0] <= least
 

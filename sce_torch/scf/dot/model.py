@@ -26,6 +26,7 @@ class DotModel:
         state = snapshot.loop["model"] if snapshot else None
         check_dimension(interaction, 2)
         self.equations = DotEquations(config.density, interaction, config.seed, state)
+        self.best = snapshot.loop.get("best") if snapshot else None  # the state with the least excess
         self.config = first_problem(self.equations.density(), config, 1)[0]
 
     @staticmethod
@@ -36,32 +37,40 @@ class DotModel:
     def from_config(cls, config: Config, snapshot: Snapshot | None) -> Self:
         return cls(config, snapshot)
 
-    def _solver(self, **changes: object) -> Solver:
+    def _solver(self, equations: DotEquations, **changes: object) -> Solver:
         started = Clock(None).started
         settings = self.config.model_copy(update=changes)
-        return Solver(build_problem(self.equations.density(), settings), settings, started=started)
+        return Solver(build_problem(equations.density(), settings), settings, started=started)
 
     def iterate(self, seconds: float | None) -> Iteration:
+        equations = self.equations
         tolerances = self.config.tolerance or 0.0, self.config.absolute_tolerance or 0.0
-        return self.equations.advance(self.equations.width(*tolerances))
+        step = equations.advance(equations.width(*tolerances))
+        if self.best is None or step.converged or equations.excess < self.best["excess"]:
+            self.best = equations.state()
+        return step
 
     def snapshot(self) -> Snapshot:
-        solver = self._solver(start="hartree")
-        return Snapshot(solver.problem, solver.state, {"model": self.equations.state()})
+        solver = self._solver(self.equations, start="hartree")
+        return Snapshot(solver.problem, solver.state, {"model": self.equations.state(), "best": self.best})
 
-    def _lower_end(self, solution: Solution) -> float:
+    def _lower_end(self, equations: DotEquations, solution: Solution) -> float:
         """The sum of the levels with u = v + s / N, as for a molecule."""
-        basis = self.equations.basis
+        basis = equations.basis
         result = Result(solution, {})
         points = np.outer(basis.r, [0, 1])
         u = (result.potential(points) + result.slack(points) / basis.electrons).numpy()
         # The audit and the grid both give int u rho. The lesser stands.
-        excess = max(float(basis.charges(self.equations.filling) @ u) - bounds(solution)[0], 0.0)
-        return basis.fill(u, self.equations.filling.temperature).free_energy - excess
+        excess = max(float(basis.charges(equations.filling) @ u) - bounds(solution)[0], 0.0)
+        return basis.fill(u, equations.filling.temperature).free_energy - excess
 
     def finish(self, seconds: float | None) -> Ending:
-        solver = self._solver(max_seconds=seconds)
+        config = self.config
         equations = self.equations
+        if self.best and self.best["iteration"] != equations.iteration:
+            assert isinstance(config.density, DotConfig)
+            equations = DotEquations(config.density, build_interaction(config), config.seed, self.best)
+        solver = self._solver(equations, max_seconds=seconds)
         solution = solver.run()
         problem = solver.problem
         filling = equations.filling
@@ -73,7 +82,7 @@ class DotModel:
         order = filling.levels[m, n].argsort()
         results = {
             "total_energy": equations.core_energy + best_value(solution),
-            "e_lower": self._lower_end(solution),
+            "e_lower": self._lower_end(equations, solution),
             "e_upper": equations.core_energy + bounds(solution)[1],
             "eigenvalues": (filling.levels[m, n][order] + shift).tolist(),
             "occupations": filling.occupations[m, n][order].tolist(),

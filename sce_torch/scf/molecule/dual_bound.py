@@ -1,4 +1,4 @@
-"""The potential behind the lower bound on a self-consistent energy.
+"""The lower bound on a self-consistent energy, and the potential behind it.
 
 For every configuration, c - sum_i v(r_i) >= s(r_i) for each i, and so c >= sum_i u(r_i) with u = v + s / N.
 Hence V_ee^SCE[rho] >= int u rho for every density, not only the one that v was made for, and no ensemble
@@ -12,7 +12,10 @@ import numpy as np
 
 from sce_torch.arrays import Array
 from sce_torch.result import Result
-from sce_torch.scf.molecule.terms import Terms
+from sce_torch.scf.molecule.energy import Energy, Evaluation
+from sce_torch.scf.molecule.fock import remaining_gain
+from sce_torch.scf.molecule.terms import Term, Terms
+from sce_torch.scf.solutions import bounds
 from sce_torch.solver.clock import Clock
 from sce_torch.solver.state import Solution
 
@@ -72,3 +75,15 @@ class FeasiblePotential:
         excess = terms.on_grid(grid, slack - g)
         v = terms.local(problem, solution.potential, finest)
         return v + (excess + g * terms.overlap) / problem.electrons
+
+
+def lower_end(energy: Energy, now: Evaluation, solution: Solution, clock: Clock) -> float:
+    """From the `solution` for the density of `now`. The GGA's share is taken along its tangent there."""
+    terms = energy.terms
+    u = FeasiblePotential().matrix(terms, solution, clock)
+    on_grid = float(np.vdot(energy.group.average(u), energy.matrices(now.filled).sum(0)))
+    # The audit and the grid both give int u rho. The lesser stands, lest a grid's error raise the bound.
+    tangent = energy.evaluate(now.filled, Term(min(bounds(solution)[0], on_grid), u), now.gga)
+    # The average of u is feasible too, but h must keep what little asymmetry it has.
+    fock = tangent.fock + energy.basis.T @ terms.core @ energy.basis - energy.orthonormal(terms.core)
+    return tangent.energy - remaining_gain(fock, now.filled, energy.counts)

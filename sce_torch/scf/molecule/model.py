@@ -14,27 +14,23 @@ import numpy as np
 from sce_torch.arrays import Array
 from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import Config, Settings
-from sce_torch.errors import InputError
 from sce_torch.geometry.base import Problem
 from sce_torch.scf.loop import Ending, Iteration, Snapshot, allowance
-from sce_torch.scf.molecule.dual_bound import FeasiblePotential
+from sce_torch.scf.molecule.dual_bound import lower_end
+from sce_torch.scf.molecule.energy import Energy, Evaluation
 from sce_torch.scf.molecule.ensemble import JointAscent
 from sce_torch.scf.molecule.fock import (
     Filled,
     FockMixer,
     canonical,
-    effective_fock,
     fill,
-    orbital_gradient,
-    remaining_gain,
 )
 from sce_torch.scf.molecule.inputs import check_same_molecule, configured_field
-from sce_torch.scf.molecule.point_group import PointGroup
-from sce_torch.scf.molecule.terms import Term, Terms
+from sce_torch.scf.molecule.terms import Term
 from sce_torch.scf.molecule.warm_start import WarmStartedDual
 from sce_torch.scf.solutions import bounds
 from sce_torch.solver.clock import Clock
-from sce_torch.solver.setup import Tolerance, build_problem, first_problem
+from sce_torch.solver.setup import Tolerance, first_problem
 from sce_torch.solver.state import Solution, State
 
 
@@ -74,18 +70,6 @@ class Convergence:
         return settings.model_copy(update={"tolerance": tolerance})
 
 
-class Evaluation(NamedTuple):
-    """A density with one SCE potential. Energies are in hartree."""
-
-    filled: Filled
-    sce: Term
-    gga: Term
-    energy: float
-    fock: Array  # in the orthonormal basis
-    residual: float  # what the lowest orbitals of `fock` would gain, to first order
-    gradient: float  # the norm of the orbital gradient
-
-
 class Audited(NamedTuple):
     """The last density's solution."""
 
@@ -113,21 +97,15 @@ class MoleculeModel:
         snapshot: Snapshot | None = None,
         start: Array | None = None,
     ) -> None:
+        loop = snapshot.loop if snapshot else {}
         self.field = field
         self.alpha = float(alpha)
-        self.terms = Terms(field)
-        self.counts = field.mol.nelec
-        self.correlated = self.alpha < 1 and sum(self.counts) > 1
-        loop = snapshot.loop if snapshot else {}
         # Eigenvectors differ between machines, so a snapshot brings the basis that its matrices are in.
-        self.basis = loop["basis"] if "basis" in loop else self.terms.orthonormal_basis()
-        if (size := self.basis.shape[1]) < max(self.counts):
-            raise InputError(f"The basis has {size} functions, too few for {sum(self.counts)} electrons.")
-        self.guess, density = self.terms.guess()
-        symmetric = build_problem(density, settings.model_copy(update={"symmetry": True}))
-        self.settings = settings if self.alpha else self.limits.with_tolerance(settings, symmetric)
-        invariants = [self.terms.overlap, self.terms.core]
-        self.group = PointGroup(field.mol, symmetric.symmetry, symmetric.origin, invariants)
+        self.energy = energy = Energy(field, self.alpha, settings, loop.get("basis"))
+        self.terms = energy.terms
+        self.counts = energy.counts
+        self.correlated = self.alpha < 1 and sum(self.counts) > 1
+        self.settings = settings if self.alpha else self.limits.with_tolerance(settings, energy.atoms)
         self._audited: Audited | None = None
         self._gradient = math.inf
         self._converged = False
@@ -136,18 +114,22 @@ class MoleculeModel:
         self.gains: list[float] = list(loop.get("gains", []))  # that were left after each step of DIIS
         self.best: Evaluation | None = None
         if snapshot is None:
-            self.dual = WarmStartedDual(self.settings, first_problem(density, self.settings, 1)[1])
-            self.next = fill(self._first_fock(start), self.counts)
-            self.latest = self._evaluate(self.next, self.terms.nothing(), self.terms.nothing())
-            self.mixer = FockMixer(field, *np.empty((2, 0, size, size)))
+            self.dual = WarmStartedDual(
+                self.settings, first_problem(energy.guess_density, self.settings, 1)[1]
+            )
+            self.next = fill(energy.first_fock(start), self.counts)
+            self.latest = self.energy.evaluate(self.next, self.terms.nothing(), self.terms.nothing())
+            self.mixer = FockMixer(field, *np.empty((2, 0, *self.latest.fock.shape)))
             return
         self.dual = WarmStartedDual(self.settings, snapshot.problem, snapshot.state)
         self.next = Filled(*loop["next"])
-        self.latest = self._evaluate(Filled(*loop["filled"]), self.terms.nothing(), self.terms.nothing())
+        self.latest = self.energy.evaluate(
+            Filled(*loop["filled"]), self.terms.nothing(), self.terms.nothing()
+        )
         self.mixer = FockMixer(field, loop["focks"], loop["densities"])
         self._converged = loop.get("converged", True)
         if best := loop.get("best"):
-            self.best = self._evaluate(Filled(*best[0]), Term(*best[1]), Term(*best[2]))
+            self.best = self.energy.evaluate(Filled(*best[0]), Term(*best[1]), Term(*best[2]))
 
     @staticmethod
     def keys(scf: ScfConfig) -> set[str]:
@@ -164,42 +146,19 @@ class MoleculeModel:
         if not self.correlated:  # the loop then needs no dual, but a checkpoint does
             self._move_dual(self.matrices())
         loop: dict[str, Any] = {"filled": list(self.latest.filled), "next": list(self.next)}
-        loop |= {"focks": self.mixer.focks, "densities": self.mixer.densities, "basis": self.basis}
+        loop |= {"focks": self.mixer.focks, "densities": self.mixer.densities, "basis": self.energy.basis}
         loop |= {"anchor": self.anchor, "ensemble": self.ensemble, "gains": list(self.gains)}
         loop |= {"best": self.best and self.best[:3], "converged": self._converged}
         return Snapshot(self.dual.problem, self.dual.state, loop)
 
-    def matrices(self, filled: Filled | None = None) -> Array:
-        """Density matrices (2, n, n) over atomic orbitals; by default the present ones."""
-        return self.basis @ (filled or self.latest.filled).matrices @ self.basis.T
+    def matrices(self) -> Array:
+        """The present density matrices (2, n, n), over atomic orbitals."""
+        return self.energy.matrices(self.latest.filled)
 
     def orbitals(self) -> tuple[Array, Array, Array]:
         """The present levels, orbitals over atomic ones, and occupations (2, n)."""
         levels, (vectors, occupations) = canonical(self.latest.fock, self.latest.filled)
-        return levels, self.basis @ vectors, occupations
-
-    def _orthonormal(self, operator: Array) -> Array:
-        return self.basis.T @ self.group.average(operator) @ self.basis
-
-    def _first_fock(self, start: Array | None) -> Array:
-        """Its lowest orbitals are the natural ones of `start`, or else those with v = (1 - 1/N) v_H."""
-        terms = self.terms
-        if start is not None:
-            return self._orthonormal(-terms.overlap @ start.sum(0) @ terms.overlap)
-        hartree = self.field.get_j(terms.mol, self.guess.sum(0))
-        repulsion = (1 - self.alpha) * (1 - 1 / sum(self.counts)) * hartree
-        gga = terms.gga(self.guess).matrix.reshape(-1, *repulsion.shape)[0]
-        return self._orthonormal(terms.core + repulsion + self.alpha * gga)
-
-    def _evaluate(self, filled: Filled, sce: Term, gga: Term) -> Evaluation:
-        core = self.terms.core
-        alpha = self.alpha
-        energy = float(np.vdot(core, self.matrices(filled).sum(0)) + self.field.energy_nuc())
-        energy += (1 - alpha) * sce.energy + alpha * gga.energy
-        focks = self._orthonormal(core + (1 - alpha) * sce.matrix + alpha * gga.matrix)
-        fock = focks if focks.ndim == 2 else effective_fock(focks, filled)
-        residual = remaining_gain(fock, filled, self.counts)
-        return Evaluation(filled, sce, gga, energy, fock, residual, orbital_gradient(fock, filled))
+        return levels, self.energy.basis @ vectors, occupations
 
     def _allowed(self, share: float, vee: float, width: float = 0.0) -> float:
         asked = Tolerance.of(self.dual.problem, self.settings).width(vee)
@@ -208,14 +167,14 @@ class MoleculeModel:
     # The steps
 
     def _move_dual(self, matrices: Array, cold: bool = False) -> None:
-        near = self.anchor is not None and not cold
-        warm = near and self.terms.distance(matrices, self.anchor) < self.limits.warm_distance
+        distance = math.inf if cold or self.anchor is None else self.terms.distance(matrices, self.anchor)
+        warm = distance < self.limits.warm_distance
         self.anchor = self.anchor if warm else matrices
         self.dual.move(self.terms.density(matrices), warm)
 
     def _tried(self, filled: Filled, clock: Clock) -> Evaluation:
         """With the potential of one cycle of ascent."""
-        matrices = self.matrices(filled)
+        matrices = self.energy.matrices(filled)
         sce = gga = self.terms.nothing()
         if self.alpha > 0:
             gga = self.terms.gga(matrices)
@@ -223,7 +182,7 @@ class MoleculeModel:
             self._move_dual(matrices)
             vee = self.dual.ascend(clock)
             sce = Term(vee, self.terms.local(self.dual.problem, self.dual.state.current.potential))
-        return self._evaluate(filled, sce, gga)
+        return self.energy.evaluate(filled, sce, gga)
 
     def _keep(self, trial: Evaluation) -> bool:
         """Whether the trial becomes the present state.
@@ -241,7 +200,7 @@ class MoleculeModel:
         return kept
 
     def _diis_step(self, now: Evaluation) -> None:
-        core = self._orthonormal(self.terms.core)
+        core = self.energy.orthonormal(self.terms.core)
         total = now.filled.total
         repulsion = (1 - self.alpha) * now.sce.energy + self.alpha * now.gga.energy
         self.field.scf_summary.update(e1=float(np.vdot(core, total)), e2=repulsion)  # for PySCF's addons
@@ -253,8 +212,8 @@ class MoleculeModel:
         with self.dual.going_on() as bundle:
             if bundle is None:
                 return None
-            fock = self._orthonormal(self.terms.core + self.terms.local(problem, bundle.potential))
-            features = self._orthonormal(self.terms.features(problem, bundle.potential))
+            fock = self.energy.orthonormal(self.terms.core + self.terms.local(problem, bundle.potential))
+            features = self.energy.orthonormal(self.terms.features(problem, bundle.potential))
             self.next, value = JointAscent().lowest(
                 bundle, problem.hartree * fock, features, self.counts, clock
             )
@@ -263,7 +222,7 @@ class MoleculeModel:
     def _give_up_diis(self, clock: Clock) -> None:
         """The first such step takes its nodes from the atoms side by side: a trial may have emptied one."""
         self.ensemble = True
-        self._move_dual(self.guess, cold=True)
+        self._move_dual(self.energy.guess, cold=True)
         self.dual.ascend(clock)
 
     def _settled(self, now: Evaluation) -> bool:
@@ -280,7 +239,7 @@ class MoleculeModel:
         if converged and self.correlated and self.field.conv_check:
             solution, state = self.dual.audit(allowance(clock))
             self._audited = Audited(solution, solution, self.dual.state)
-            now = self.latest = self._evaluate(now.filled, self.terms.audited(solution), now.gga)
+            now = self.latest = self.energy.evaluate(now.filled, self.terms.audited(solution), now.gga)
             lower, upper = bounds(solution)
             converged = now.residual < self._allowed(self.limits.converged, now.sce.energy, upper - lower)
             if not converged:
@@ -309,7 +268,7 @@ class MoleculeModel:
         self._audited = None
         trial = self._tried(self.next, clock)
         kept = self._keep(trial)
-        stuck = len(self.gains) - 1 - np.argmin([math.inf, *self.gains]) >= self.limits.patience - 1
+        stuck = len(self.gains) - np.argmin([math.inf, *self.gains]) >= self.limits.patience
         convex = self.correlated and not self.alpha
         if convex and not self.ensemble and (stuck or not kept) and self.dual.state.best.potential.linear:
             self._give_up_diis(clock)
@@ -336,7 +295,7 @@ class MoleculeModel:
             best = dual.state.best
             aligned = replace(solution, potential=best.potential, pool=best.pool, bracket=own)
         self._audited = Audited(solution, aligned, dual.state)
-        self.latest = self._evaluate(self.latest.filled, self.terms.audited(aligned), self.latest.gga)
+        self.latest = self.energy.evaluate(self.latest.filled, self.terms.audited(aligned), self.latest.gga)
         return solution
 
     def audit(self, seconds: float | None, solve: bool = True, as_it_is: bool = False) -> Solution | None:
@@ -352,24 +311,13 @@ class MoleculeModel:
         if self._audited is None and solve:
             self._audit_with(self.dual.moved(self.terms.density(self.matrices())), Clock(seconds))
         sce = self.terms.nothing() if self._audited is None else self.terms.audited(self._audited.aligned)
-        self.latest = self._evaluate(now.filled, sce, self.latest.gga)
+        self.latest = self.energy.evaluate(now.filled, sce, self.latest.gga)
         return self._audited and self._audited.solution
 
     @property
     def alpha_slope(self) -> float:
         """dE / dalpha, after an audit."""
         return self.latest.gga.energy - self.latest.sce.energy
-
-    def _lower_end(self, solution: Solution, clock: Clock) -> float:
-        now = self.latest
-        terms = self.terms
-        u = FeasiblePotential().matrix(terms, solution, clock)
-        # The audit and the grid both give int u rho. The lesser stands, lest a grid's error raise the bound.
-        least = min(bounds(solution)[0], float(np.vdot(self.group.average(u), self.matrices().sum(0))))
-        tangent = self._evaluate(now.filled, Term(least, u), now.gga)
-        # The average of u is feasible too, but h must keep what little asymmetry it has.
-        fock = tangent.fock + self.basis.T @ terms.core @ self.basis - self._orthonormal(terms.core)
-        return tangent.energy - remaining_gain(fock, now.filled, self.counts)
 
     def energy_bracket(self, clock: Clock) -> tuple[float, float]:
         """Bounds on the least energy of any ensemble in this basis, after an audit.
@@ -382,10 +330,10 @@ class MoleculeModel:
         solution, aligned, _, lower = self._audited
         below, above = (now.energy + (1 - self.alpha) * (end - now.sce.energy) for end in bounds(solution))
         if lower == -math.inf:
-            lower = self._lower_end(aligned, clock)
-            own = self._evaluate(now.filled, self.terms.audited(solution), now.gga)
+            lower = lower_end(self.energy, now, aligned, clock)
+            own = self.energy.evaluate(now.filled, self.terms.audited(solution), now.gga)
             if aligned is not solution and below - own.residual > lower:  # the audited v promises more
-                lower = max(lower, self._lower_end(solution, clock))
+                lower = max(lower, lower_end(self.energy, now, solution, clock))
             self._audited = self._audited._replace(lower=lower)
         return lower, above
 

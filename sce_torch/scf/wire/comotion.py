@@ -22,14 +22,14 @@ def _apply(function: Callable[[torch.Tensor], torch.Tensor], distance: Array) ->
 
 
 class LineComotion:
-    """For rho at the centres x of even cells."""
+    """For rho at the centres x of even cells, with the share `haze` of the electrons spread over all."""
 
-    def __init__(self, x: Array, rho: Array, electrons: float, interaction: Wire) -> None:
+    def __init__(self, x: Array, rho: Array, electrons: float, interaction: Wire, haze: float = 0.0) -> None:
         self.electrons = math.ceil(electrons)
         self.interaction = interaction
         self.edges = np.linspace(1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2], len(x) + 1)
         floor = 2e-14  # of all electrons, added to each cell so that X stays single-valued
-        cumulative = np.append(0, np.cumsum(rho / rho.sum() + floor))
+        cumulative = np.append(0, np.cumsum(rho / rho.sum() + floor + haze / len(x)))
         cumulative *= electrons / cumulative[-1]
         q = np.unique(np.append(cumulative % 1, 1))
         self.path = np.interp(q + np.arange(self.electrons)[:, None], cumulative, self.edges)  # (N, Q + 1)
@@ -65,6 +65,12 @@ class LineComotion:
         outside = np.abs(x) > self.edges[-1]
         v[outside] = _apply(self.interaction, np.abs(x[outside, None]) + self.path[1:, 0]).sum(1)
         return v
+
+    @property
+    def slack(self) -> float:
+        """The mean of c - sum v, which is the same for all the configurations of one count."""
+        v = self.potential(self.middle.ravel()).reshape(self.middle.shape)
+        return self.energy - float((v * self.present).sum(0) @ self.weights)
 
     def kernel(self, changes: Array, neighbours: int = 12) -> Array:
         """The second derivative of V along changes of rho (cells, K) that keep the count: (K, K).

@@ -43,6 +43,39 @@ class BasisSizing:
     warning: float = 1e-6
 
 
+@dataclass(frozen=True)
+class Haze:
+    """Where the electrons sit in wells of their own, their levels meet, and V has kinks at whole charges.
+
+    Newton's steps then creep along those. So a share of the electrons is spread over the line, which rounds
+    the kinks, and is taken away again by factors of ten. What stays fixes the steps of v.
+
+    Attributes:
+        valley: The density between two wells, over its peak, from which they count as parted.
+        shares: The first, and the one that stays. With less, rounding moves the steps.
+        steps: Of Newton at each share, at the most. About ten are needed.
+    """
+
+    valley: float = 1e-2
+    shares: tuple[float, float] = (0.1, 1e-7)
+    steps: int = 25
+
+    def parted(self, rho: Array, electrons: float) -> bool:
+        below = electrons * rho.cumsum() / rho.sum()
+        between = rho[(below > 0.5) & (below < electrons - 0.5)]
+        return electrons > 2 and between.min(initial=np.inf) < self.valley * rho.max()
+
+    def lowest(self, basis: Hermite, guess: Guess, interaction: Wire) -> Guess:
+        first, last = self.shares
+        for share in np.geomspace(first, last, 1 + round(math.log10(first / last))):
+            for _ in range(self.steps):
+                v = LineComotion(basis.x, guess.rho, basis.electrons, interaction, share).potential(basis.x)
+                guess, residual = NewtonMixing().step(basis, guess, v, interaction, 0.0, share)
+                if residual < 10 * last or residual < share:
+                    break
+        return guess
+
+
 def _dilation(electrons: float, omega: float, interaction: Wire, tail: float) -> float:
     """The factor by which the trap's own orbitals must stretch for the least energy; roughly, as a start."""
     count = math.ceil(electrons / 2)
@@ -69,6 +102,7 @@ class WireEquations:
         self.interaction = Wire(wire.b)
         electrons = wire.electrons
         omega = 4 / wire.L**2
+        self.haze = state.get("haze", 0.0) if state else 0.0
         if state is not None:
             self.basis = Hermite(len(state["orbitals"]), state["scale"], omega, electrons)
             self.guess = Guess(*(state[name] for name in Guess._fields))
@@ -89,10 +123,10 @@ class WireEquations:
         self.guess = filled(self.basis, diagonalise(self.basis.oscillator(omega / stretch**2))[1])
 
     def state(self) -> dict[str, Any]:
-        return self.guess._asdict() | {"scale": self.basis.scale}
+        return self.guess._asdict() | {"scale": self.basis.scale, "haze": self.haze}
 
     def comotion(self) -> LineComotion:
-        return LineComotion(self.basis.x, self.guess.rho, self.basis.electrons, self.interaction)
+        return LineComotion(self.basis.x, self.guess.rho, self.basis.electrons, self.interaction, self.haze)
 
     def density(self) -> Line:
         """The guess as a table, without the far tails, which are round-off."""
@@ -106,11 +140,12 @@ class WireEquations:
         return diagonalise(self.basis.fock(v(self.basis.x)))[0][: self.basis.occupied].tolist()
 
     def remaining_gain(self) -> float:
-        """No ensemble gains more on the guess: V is convex, and the co-motion potential its tangent."""
+        """No ensemble lies lower than the sum of the levels, and the slack of the co-motion potential."""
         basis = self.basis
-        v = self.comotion().potential(basis.x)
-        least = float(basis.occupations @ diagonalise(basis.fock(v))[0])
-        return max(float(self.guess.core_energy + basis.step * v @ self.guess.rho) - least, 0.0)
+        exact = self.comotion()
+        levels = diagonalise(basis.fock(exact.potential(basis.x)))[0]
+        least = float(basis.occupations @ levels) + exact.slack
+        return max(float(self.guess.core_energy) + exact.energy - least, 0.0)
 
     def basis_error(self, v: Field) -> float:
         """What a larger basis would gain, relative to the kinetic and trap energy."""
@@ -128,11 +163,19 @@ class WireEquations:
     def _step(self, v: Field, noise: float) -> tuple[Guess, float]:
         if self.scf.mixing == "linear":
             return linear(self.basis, self.guess, v(self.basis.x), self.scf.share)
-        return NewtonMixing().step(self.basis, self.guess, v(self.basis.x), self.interaction, noise)
+        return NewtonMixing().step(
+            self.basis, self.guess, v(self.basis.x), self.interaction, noise, self.haze
+        )
 
     def advance(self, v: Field, noise: float = 0.0) -> float:
         """Move to the next guess, in a larger basis if need be, and return the residual."""
+        if self.haze:  # one density leaves the steps of v open, so the dual cannot find them
+            v = self.comotion().potential
         guess, residual = self._step(v, noise)
+        if self.scf.mixing == "newton" and not self.haze and Haze().parted(guess.rho, self.basis.electrons):
+            self.guess = Haze().lowest(self.basis, guess, self.interaction)
+            self.haze = Haze().shares[1]
+            return residual
         if self.scf.basis is None and residual < max(self.sizing.nearly, self.scf.tolerance or 0):
             size = self.basis.size
             while self.basis.larger_size <= MOST_FUNCTIONS and self.basis_error(v) > self.sizing.gain:

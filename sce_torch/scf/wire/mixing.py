@@ -109,13 +109,13 @@ class NewtonMixing:
     armijo: float = 0.2
 
     def step(
-        self, basis: Hermite, guess: Guess, v: Array, interaction: Wire, noise: float
+        self, basis: Hermite, guess: Guess, v: Array, interaction: Wire, noise: float, haze: float = 0.0
     ) -> tuple[Guess, float]:
         """The next guess, whose energy may rise by `noise`, and how far the full step moves rho."""
         fock = basis.fock(v)
         orbitals = _canonical(basis, guess.orbitals, fock)
         guess = filled(basis, orbitals)
-        model = LineComotion(basis.x, guess.rho, basis.electrons, interaction)
+        model = LineComotion(basis.x, guess.rho, basis.electrons, interaction, haze)
         angles, slope = _angles(basis, orbitals, fock, model)
         residual = _distance(basis, _rotated(basis, orbitals, angles), guess)
         energy = guess.core_energy + model.energy
@@ -123,7 +123,7 @@ class NewtonMixing:
         longest = self.largest_angle / max(float(np.linalg.norm(angles, axis=0).max()), self.largest_angle)
         for length in longest * 0.5 ** np.arange(self.halvings):
             trial = _rotated(basis, orbitals, length * angles)
-            found = trial.core_energy + LineComotion(basis.x, trial.rho, basis.electrons, interaction).energy
-            if found <= ceiling + self.armijo * length * slope:
+            found = LineComotion(basis.x, trial.rho, basis.electrons, interaction, haze).energy
+            if trial.core_energy + found <= ceiling + self.armijo * length * slope:
                 return trial, residual
         return guess, residual

@@ -139,10 +139,14 @@ class WireModel:
         equations = self.equations
         if held is None or (held[0].status == "budget" and self.config.max_cycles is None):
             held = self._solve(None, seconds, None)
-        v = _field(held[0]) if self.dual else equations.comotion().potential
+        v = _field(held[0]) if self.dual and not equations.haze else equations.comotion().potential
         equations.check_basis(v)
         core = float(equations.guess.core_energy)
-        upper = core + bounds(held[0])[1]
-        results = {"total_energy": core + best_value(held[0]), "eigenvalues": equations.eigenvalues(v)}
-        lower = min(upper - equations.remaining_gain(), results["total_energy"])
-        return Ending(*held, results | {"e_lower": lower, "e_upper": upper})
+        lower, upper = bounds(held[0])
+        results = {
+            "total_energy": core + best_value(held[0]),
+            "e_lower": core + min(lower, equations.comotion().energy) - equations.remaining_gain(),
+            "e_upper": core + upper,
+            "eigenvalues": equations.eigenvalues(v),
+        }
+        return Ending(*held, results)
