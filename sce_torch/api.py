@@ -67,7 +67,7 @@ def solve(
         solution = Solver(problem, checked, warm=warm, started=started, network=network).run()
         return Result(solution, summarise(solution, hartree))
 
-    from sce_torch.training.run import train  # Lightning is slow to import
+    from sce_torch.training.run import train  # its logs and figures are slow to import
 
     folder = None if out is None else Path(out).expanduser()
     data["trainer"] = {"devices": 1, "enable_progress_bar": False} | checked.trainer

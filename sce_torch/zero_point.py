@@ -67,7 +67,7 @@ class ZeroPoint:
         if isinstance(problem, SampledProblem):  # order the electrons by their fragments
             fragments = problem.fragment_of(x.reshape(-1, dim)).reshape(fragments.shape)
             x = np.take_along_axis(x, fragments.argsort(1, kind="stable")[..., None], 1)
-        matrix = hessian(problem.interaction, solution.potential, problem.tensor(x))
+        matrix = hessian(problem, solution.potential, problem.tensor(x))
         squares = torch.linalg.eigvalsh(matrix)
         flat = problem.flat_modes(n)
         noise = squares[:, :flat].abs().mean(1, True)

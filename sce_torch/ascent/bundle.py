@@ -159,7 +159,7 @@ class Bundle:
         total = self.basis.new_zeros(2 * [self.basis.shape[1]])
         for own, x, _ in self.problem.count.groups(best):
             if x.shape[1] > 1:
-                total += response(self.problem.interaction, self.potential, x, weights[own], basis)
+                total += response(self.problem, self.potential, x, weights[own], basis)
         return self.ranks.sum(total)
 
     def _new_cuts(self, level: Tensor) -> tuple[Tensor, float]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sce_torch.geometry.base import Problem
 from sce_torch.interactions import Interaction
 from sce_torch.interactions.numerics import pair_stiffness
 from sce_torch.kernels.forms import GONE
@@ -43,8 +44,22 @@ def softness(interaction: Interaction, x: Tensor, ranks: Ranks, cap: float = 10.
     return soft.clamp_max(cap * ranks.total(float(soft.median())) / ranks.count)
 
 
-def hessian(interaction: Interaction, potential: Potential, x: Tensor, step: float = 1e-5) -> Tensor:
-    """Of c(x) - sum_i v(r_i): (M, N, dim) -> (M, N dim, N dim). v's part is a difference over `step`."""
+def _bend(potential: Potential, points: Tensor, radial: bool, step: float = 1e-5) -> Tensor:
+    """The second derivatives (M, dim, dim) of v, as differences. For a `radial` v one direction tells all."""
+    eye = torch.eye(points.shape[1], dtype=points.dtype, device=points.device)
+    if not radial:
+        rises = [potential.gradient(points + h)[1] - potential.gradient(points - h)[1] for h in step * eye]
+        return torch.stack(rises, 1) / (2 * step)
+    radius = points.norm(dim=1, keepdim=True).clamp_min(1e-3 * step)
+    outer, inner = (potential.gradient((radius + h) * eye[-1])[1][:, -1:, None] for h in (step, -step))
+    across = (outer + inner) / (2 * radius[..., None])
+    unit = points / radius
+    return across * eye + ((outer - inner) / (2 * step) - across) * unit[:, :, None] * unit[:, None]
+
+
+def hessian(problem: Problem, potential: Potential, x: Tensor) -> Tensor:
+    """Of c(x) - sum_i v(r_i): (M, N, dim) -> (M, N dim, N dim)."""
+    interaction = problem.interaction
     count, n, dim = x.shape
     eye, own = (torch.eye(k, dtype=x.dtype, device=x.device) for k in (dim, n))
     offset = x[:, :, None] - x[:, None]
@@ -55,15 +70,14 @@ def hessian(interaction: Interaction, potential: Potential, x: Tensor, step: flo
     outer = offset[..., :, None] * offset[..., None, :]
     blocks = ((along - across) / distance**2)[..., None, None] * outer
     blocks += (across * (1 - own))[..., None, None] * eye
-    points = x.flatten(0, 1)
-    bend = [potential.gradient(points + h)[1] - potential.gradient(points - h)[1] for h in step * eye]
-    diagonal = blocks.sum(2) - (torch.stack(bend, 1) / (2 * step)).view(count, n, dim, dim)
+    bend = _bend(potential, x.flatten(0, 1), problem.symmetry.spherical)
+    diagonal = blocks.sum(2) - bend.view(count, n, dim, dim)
     blocks = own[..., None, None] * diagonal[:, :, None] - blocks
     return blocks.transpose(2, 3).reshape(count, n * dim, n * dim)
 
 
 def response(
-    interaction: Interaction, potential: Potential, x: Tensor, weights: Tensor, basis: Tensor
+    problem: Problem, potential: Potential, x: Tensor, weights: Tensor, basis: Tensor
 ) -> Tensor:
     """The dual's curvature from pinned minima x that move with the head: the sum of w J' H^-1 J."""
     n, dim = x.shape[1:]
@@ -72,8 +86,8 @@ def response(
     eye = torch.eye((n - 1) * dim, dtype=x.dtype, device=x.device)
     least_stiffness = 0.03  # added to the scaled Hessian: soft modes are not trusted far
     for y, w in zip(x.split(size), weights.split(size)):
-        unit = stiffness(interaction, y)[:, 1:].rsqrt().repeat_interleave(dim, 1)[..., None]
-        scaled = hessian(interaction, potential, y)[:, dim:, dim:] * unit * unit.mT
+        unit = stiffness(problem.interaction, y)[:, 1:].rsqrt().repeat_interleave(dim, 1)[..., None]
+        scaled = hessian(problem, potential, y)[:, dim:, dim:] * unit * unit.mT
         factor, failed = torch.linalg.cholesky_ex(scaled + least_stiffness * eye)
         factor = torch.where(failed[:, None, None] > 0, eye, factor)
         forces = potential.feature_gradients(y[:, 1:].flatten(0, 1)).flatten(0, 1) @ basis

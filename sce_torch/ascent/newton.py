@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,11 +93,16 @@ class SparseSoftMinimum(SoftMinimum):
         return torch.from_numpy(share.numpy() @ self.slope)
 
     def _covariance(self, share: Tensor, mean: Tensor) -> Tensor:
-        """In dense blocks, whose product is faster than a sparse one."""
+        """Unless a row has very few entries, the product is faster in dense blocks."""
         active = (share[0] > self.active).numpy()
-        roots = self.slope[active].multiply(share[0, active, None].sqrt().numpy()).tocsr()
-        blocks = (roots[k : k + 4096].toarray() for k in range(0, roots.shape[0], 4096))
-        return self.weights * (torch.as_tensor(sum(block.T @ block for block in blocks)) - mean.T @ mean)
+        roots = self.slope[active]
+        roots.data = roots.data * share[0, active].sqrt().numpy().repeat(np.diff(roots.indptr))
+        if roots.nnz < 16 * roots.shape[0]:
+            product = (roots.T @ roots).toarray()
+        else:
+            blocks = (roots[k : k + 4096].toarray() for k in range(0, roots.shape[0], 4096))
+            product = sum(block.T @ block for block in blocks)
+        return self.weights * (torch.as_tensor(product) - mean.T @ mean)
 
 
 @dataclass(frozen=True)

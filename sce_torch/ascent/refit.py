@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from sce_torch.arrays import Array, Mask
 from sce_torch.ascent.base import mean_and_spread
@@ -149,7 +150,10 @@ class ForceFit:
 
     def _train_hidden(self, network: Potential, aim: Targets, ranks: Ranks, rng: np.random.Generator) -> None:
         hidden = network.hidden_parameters()
-        adam = torch.optim.Adam(hidden, self.rate, betas=(0.9, 0.99))
+        # The class Adam would import torch's compiler, which takes as long as a small run.
+        means, squares = ([torch.zeros_like(parameter) for parameter in hidden] for _ in range(2))
+        counts = [torch.zeros(()) for _ in hidden]
+        options: Any = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-8, "weight_decay": 0, "amsgrad": False}
         size = min(len(aim.points), max(self.batch, 4 * len(network.head)) // ranks.count)
         for step in range(self.steps):
             rows = torch.as_tensor(rng.choice(len(aim.points), size, replace=False), device=aim.points.device)
@@ -163,12 +167,13 @@ class ForceFit:
                 network.requires_grad_(False)
             sums = ranks.sum(torch.cat([loss.detach()[None], *(g.flatten() for g in gradients)]))
             # Those of the loss's logarithm: a batch with an outlier then counts no more than another.
-            for parameter, gradient in zip(hidden, (sums[1:] / sums[0]).split([p.numel() for p in hidden])):
-                parameter.grad = gradient.view_as(parameter)
+            parts = (sums[1:] / sums[0]).split([parameter.numel() for parameter in hidden])
+            slopes = [part.view_as(parameter) for parameter, part in zip(hidden, parts)]
             decay = (1 + math.cos(math.pi * step / self.steps)) / 2
-            adam.param_groups[0]["lr"] = self.rate * min(1, (step + 1) / self.warm_up) * decay
-            adam.step()
-        network.zero_grad()
+            rate = self.rate * min(1, (step + 1) / self.warm_up) * decay
+            adam(
+                hidden, slopes, means, squares, [], counts, foreach=False, lr=rate, maximize=False, **options
+            )
 
     def fit(self, potential: Potential, aim: Targets, ranks: Ranks, rng: np.random.Generator) -> None:
         """Change a potential that is linear in its head. `aim` holds this rank's points."""

@@ -13,6 +13,7 @@ from sce_torch.errors import InputError, show_warning
 from sce_torch.sources import build_density
 from sce_torch.storage.checkpoint import read_checkpoint
 from sce_torch.storage.resume import change_settings, check_same_density
+from sce_torch.training.run import open_session
 
 
 def same_density(fields: list[Any]) -> None:
@@ -24,12 +25,10 @@ def same_density(fields: list[Any]) -> None:
 
 def _refusal(job: Job, before: Config | None = None) -> InputError | None:
     """The density is built only if its section differs from the one `before`."""
-    from sce_torch.training.trainer import Session  # Lightning is slow to import
-
     try:
         config = job.config()
         stored = read_checkpoint(job.folder)
-        change_settings(stored, config, Session(config.trainer).trainer.world_size, None)
+        change_settings(stored, config, open_session(config.trainer).ranks, None)
         if before is not None and config.density != before.density:
             check_same_density(stored, build_density(config.density, config.interaction))
     except InputError as error:

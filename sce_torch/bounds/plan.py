@@ -31,6 +31,10 @@ class Plan:
         kept = slice(max(electrons // self.x.shape[1], 1))
         return replace(self, x=self.x[kept], weights=self.weights[kept] / self.weights[kept].sum())
 
+    def held_by_first(self, ranks: Ranks) -> "Plan":
+        """Of a plan that every rank has, where their parts are to be joined."""
+        return replace(self, x=self.x[:0], weights=self.weights[:0]) if ranks.index else self
+
     def sample(self, problem: Problem, count: int, rng: np.random.Generator) -> Array:
         """Configurations of equal weight in a random order, each at a random image under the symmetry.
 

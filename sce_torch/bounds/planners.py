@@ -92,6 +92,10 @@ class Planner(ABC):
         """With its configurations on every rank."""
         return plan
 
+    def worth_keeping(self, plan: Plan) -> Plan | None:
+        """A check's plan, whole, if one takes long to make."""
+        return None
+
 
 class ComotionPlanner(Planner):
     def plan(self, evidence: Evidence, key: tuple[int, ...]) -> Plan:
@@ -110,7 +114,7 @@ class WeightedPlanner(Planner):
         found = evidence.audit
         if evidence.hurried and problem.even:
             plan = comotion_plan(problem, np.random.default_rng(key), hurried=True)
-            return plan if self.ranks.index == 0 else replace(plan, x=plan.x[:0], weights=plan.weights[:0])
+            return plan.held_by_first(self.ranks)
         x = np.concatenate([evidence.pool, found.x, found.others])
         if problem.count.vacancy:  # so that neither count is missing
             x = np.concatenate(
@@ -126,6 +130,9 @@ class WeightedPlanner(Planner):
     def whole(self, plan: Plan) -> Plan:
         x, weights = (np.concatenate(parts) for parts in zip(*self.ranks.gather((plan.x, plan.weights))))
         return replace(plan, x=x, weights=weights)
+
+    def worth_keeping(self, plan: Plan) -> Plan:
+        return self.whole(plan)
 
 
 @dataclass(frozen=True)

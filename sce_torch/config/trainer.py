@@ -39,6 +39,7 @@ FIXED: dict[str, tuple[tuple[Any, ...], str]] = {
     "reload_dataloaders_every_n_epochs": ((0,), _NO_DATA),
     "sync_batchnorm": ((False,), "no potential depends on its batch"),
 }
+ONE_PROCESS = {"devices": 1, "num_nodes": 1, "accelerator": "cpu"}
 LOGGERS = ("tensorboard", "csv")
 PROFILERS = (None, "simple", "advanced")  # those that print a report, rather than write files of their own
 
@@ -84,6 +85,17 @@ def _check(key: str, value: Any) -> None:
 def check_options(section: dict[str, Any]) -> None:
     for key, value in section.items():
         _check(key, value)
+
+
+def own_options(section: dict[str, Any]) -> dict[str, Any]:
+    return OWN | {key: section[key] for key in OWN if section.get(key) is not None}
+
+
+def needs_lightning(section: dict[str, Any]) -> bool:
+    """Whether it asks for more than one process on a CPU, with no limits of Lightning's."""
+    asked = [(key, value) for key, value in section.items() if key in PASSED_ON]
+    plain = all(type(value) in (int, str) and (key, value) in ONE_PROCESS.items() for key, value in asked)
+    return not plain or bool(section.get("enable_model_summary"))
 
 
 def without_refused(section: dict[str, Any], source: str) -> dict[str, Any]:

@@ -178,12 +178,12 @@ class Probe:
     def __init__(self, density: Spatial, samples: int = 1024, nodes: int = 2048) -> None:
         rng = np.random.default_rng(0)
         rule, mass = density.quadrature(0)
-        points, weights = density.sample(samples, rng)
         # The quadrature has points on every centre, also on one that is too light for a sample to meet.
         chance = np.sqrt(np.abs(mass))
+        typical = drawn_along(np.arange(len(rule)), np.abs(mass), samples, rng)
         some = drawn_along(np.arange(len(rule)), chance, nodes, rng)
-        points = np.concatenate([points, rule[some]])
-        self.weights = np.concatenate([weights, chance[some] / chance[some].sum()]) / 2
+        points = rule[np.append(typical, some)]
+        self.weights = np.append(np.full(samples, 1 / samples), chance[some] / chance[some].sum()) / 2
         self.density = density
         self.points = points - density.centroid
         self.rho = density(points)

@@ -29,7 +29,7 @@ class Hooks:
         before = self.variables
         matrix = self._matrix()
         levels, orbitals, occupations = model.orbitals()
-        dual = model.terms.overlap @ model.basis
+        dual = model.terms.overlap @ model.energy.basis
         self.variables = before | {
             "cycle": self.field.cycles - 1,
             "e_tot": model.latest.energy,

@@ -22,6 +22,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 NAME_DIGITS = 16  # of each hash in a file's name; the file holds them whole
@@ -95,9 +96,11 @@ class _Cache(FunctionCache):
         super().__init__(function)
         self._cache_file: Any = _Files(function, self.cache_path, self._impl.locator.get_source_stamp())
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba's own first imports all that a compilation needs. Stored code needs only its runtime."""
+        rtsys.initialize(context)
         with contextlib.suppress(OSError):
-            return super().load_overload(*arguments)
+            return self._load_overload(signature, context)
 
     def save_overload(self, *arguments: Any) -> None:
         with contextlib.suppress(OSError):

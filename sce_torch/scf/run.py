@@ -11,7 +11,7 @@ from sce_torch import slurm
 from sce_torch.config.densities import PyscfConfig
 from sce_torch.config.scf import ScfConfig
 from sce_torch.config.schema import FRESH_STARTS, Config
-from sce_torch.config.trainer import logger_names
+from sce_torch.config.trainer import ONE_PROCESS, logger_names
 from sce_torch.errors import InputError
 from sce_torch.hartree import hartree_energy
 from sce_torch.result import summarise
@@ -26,8 +26,6 @@ from sce_torch.storage.logs import RunLog
 from sce_torch.storage.resume import check_same_settings, stored_checkpoint
 
 TAGS = "scf/total_energy", "scf/vee_sce", "scf/residual"  # also the columns of a checkpoint's history
-# The loop has no Lightning Trainer. These are the values that say what it does anyway.
-FIXED_TRAINER = {"devices": 1, "num_nodes": 1, "accelerator": "cpu"}
 HINTS = {
     "alpha": "It mixes a GGA into a molecule's functional.",
     "share": "It belongs to the wire's scf.mixing=linear.",
@@ -38,7 +36,7 @@ def check_trainer(trainer: dict[str, Any]) -> None:
     logger_names(trainer)
     for key, value in trainer.items():
         honoured = key == "logger" or (key == "enable_progress_bar" and isinstance(value, bool))
-        if not (honoured or (key, value) in FIXED_TRAINER.items()):
+        if not (honoured or (key, value) in ONE_PROCESS.items()):
             raise InputError(
                 f"scf runs in one process and cannot honour trainer.{key}={value}; of the trainer's "
                 "settings it takes logger, and enable_progress_bar as true or false."

@@ -114,7 +114,9 @@ class Bounding:
         return max(asked, self.auditor.within_reach * self._width(state)) if self.flows else asked
 
     def score(self, found: Audit) -> float:
-        return found.lower_paper if self.settings.optimizer.kind == "nelder_mead" else found.lower
+        """The bound less its error, so that a noisy potential does not win by luck."""
+        by_paper = self.settings.optimizer.kind == "nelder_mead"
+        return found.lower_paper if by_paper else found.lower - found.lower_error
 
     def first_plan(self, count: int, stream: Stream = Stream.PLANS) -> Array | None:
         """Configurations on a sample, where the plan holds one. Rank 0 makes them for all."""
@@ -147,6 +149,9 @@ class Bounding:
     def _plan(self, state: State, candidate: Candidate, found: Audit, stream: Stream) -> Plan:
         if state.flow.plan is not None:
             return state.flow.plan
+        kept = state.plan if stream == Stream.FINAL else None
+        if kept and bracket(self.problem, found, kept).extent <= self.allowed_width(kept.cost):
+            return kept.held_by_first(self.ranks)
         evidence = Evidence(
             candidate.potential,
             candidate.pool,

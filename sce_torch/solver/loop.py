@@ -202,6 +202,8 @@ class Solver:
         if not side.paused(state):
             self._hand_on()
             self._consider_closing()
+        if state.closing and proposal is not None:
+            state.plan = bounding.planner.worth_keeping(bounds.plan)
         return check
 
     def _keep_better(self, candidate: Candidate, bounds: Bounds, start_below: float) -> None:
@@ -243,7 +245,7 @@ class Solver:
         state = self.state
         bounding = self.bounding
         final = bounding.final(state, Stream.FINAL, attempt=True)
-        state.closing = None
+        state.closing = state.plan = None
         if reason == "ansatz_limit" or self._meets_tolerance(final.bracket):
             return self._finish(final, reason)
         bounding.reserve(state)

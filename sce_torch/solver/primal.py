@@ -84,11 +84,13 @@ class Primal:
         found = state.bracket
         if self.owed(state) or found is None:
             return True
+        ascent_gains = state.current.score >= state.best.score
         if unsettled(state) and not state.stalled:
-            ascent_gains = state.current.score >= state.best.score
             return not (state.flow.stalled or ascent_gains)
         if state.flow.stalled or best.unsplined is not best:
             return not state.flow.stalled
+        if self.bounding.learns_spline and not ascent_gains:  # a longer pass may still raise the lower bound
+            return True
         return found.upper - found.estimate > SMALL_PART * (found.estimate - found.lower)
 
     def owed(self, state: State) -> bool:

@@ -80,6 +80,7 @@ class State:
     seconds: float = 0.0
     widths: list[float] = field(default_factory=list)  # after each cycle since the potential grew
     closing: Status | None = None  # the final bounds are due next, for this reason
+    plan: Plan | None = None  # the weighted one of the check that asked for them, which may serve again
     flow: Flow = field(default_factory=Flow)
     bracket: Bracket | None = None  # of the best potential, by its check
     minima: Findings | None = None  # of the current potential, which is fitted to them before its next cycle

@@ -101,6 +101,7 @@ class Packer:
             sizes=_packed(state.sizes),
             bracket=_packed(state.bracket),
             minima=_packed(state.minima),
+            plan=state.plan and _packed(state.plan, x=state.plan.x, limit=None),
             flow=self._flow(state.flow),
         )
 
@@ -173,6 +174,7 @@ class Unpacker:
             sizes=_unpacked(Sizes, data["sizes"]),
             bracket=_unpacked(Bracket, data["bracket"]),
             minima=_unpacked(Findings, data["minima"]),
+            plan=data.get("plan") and self._plan(data["plan"], self._configurations(data["plan"]["x"])),
             flow=self._flow(data["flow"], shared),
         )
 

@@ -114,9 +114,8 @@ def _interaction(config: PyscfConfig, fragments: list[list[int]]) -> Row:
 def _print_table(name: str, row: Row, unit: float) -> None:
     labels = NAMES | {"w_inf": "W_inf", "w_inf_prime": "W'_inf"}
     exact = row["SCE"]
-    print(
-        f"{name}: HF {exact['uncorrelated'] / unit:.4g}, MP2 {row['MP2'] / unit:.4g}, CCSD(T) {row['CCSD(T)'] / unit:.4g}"
-    )
+    plain = {"Hartree-Fock": exact["uncorrelated"], "MP2": row["MP2"], "CCSD(T)": row["CCSD(T)"]}
+    print(name, *(f"{label} {value / unit:.4g}" for label, value in plain.items()))
     for key, label in labels.items():
         models = " | ".join(f"{row[model][key] / unit:.4g}" for model in ("PC_revised", "hPC"))
         print(f"| {label} | {exact[key] / unit:.5g} +- {exact['errors'][key] / unit:.2g} | {models} |")

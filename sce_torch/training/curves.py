@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from sce_torch.ascent.base import Step
@@ -55,9 +56,17 @@ def _slack_figure(problem: Problem, found: Audit) -> Figure:
     floor = 1e-3 * np.median(excess) + 1e-16  # the least slack is g itself, and the axis is logarithmic
     figure = Figure(CARD)
     axes = figure.add_axes((0.16, 0.15, 0.8, 0.8))
-    axes.semilogy(place, np.maximum(excess, floor), ".", markersize=2)
-    axes.set(xlabel="distance from the centroid (bohr)", ylabel="s(r) - g (hartree)")
+    # A logarithmic axis would load Matplotlib's parser of formulas, which takes as long as a small run.
+    axes.plot(place, np.log10(np.maximum(excess, floor)), ".", markersize=2)
+    axes.set(xlabel="distance from the centroid (bohr)", ylabel="log10 of s(r) - g in hartree")
     return figure
+
+
+def _pixels(figure: Figure) -> Any:
+    """TensorBoard's own way imports pyplot."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
 def _tagged(values: Mapping[str, float]) -> dict[str, float]:
@@ -117,7 +126,9 @@ class Curves(Observer):
         if self.run_log.has_board and (state.closing or time.monotonic() > self.next_picture):
             potential = _potential_figure(problem, check.candidate.potential)
             for name, figure in ("potential", potential), ("slack", _slack_figure(problem, check.audit)):
-                self.run_log.board().add_figure(f"pictures/{name}", figure, state.steps, close=False)
+                self.run_log.board().add_image(
+                    f"pictures/{name}", _pixels(figure), state.steps, dataformats="HWC"
+                )
             self.next_picture = time.monotonic() + self.picture_seconds
 
     def concluded(self, fit: Fit, record: dict[str, Any]) -> None:

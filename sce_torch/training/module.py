@@ -20,13 +20,15 @@ from sce_torch.densities.base import Density
 from sce_torch.errors import InputError, shown
 from sce_torch.interactions import Interaction
 from sce_torch.potentials.base import Potential
+from sce_torch.ranks import Ranks
 from sce_torch.result import Result, potential_at
 from sce_torch.solver.state import Candidate
 from sce_torch.storage.archive import open_archive, read_archive
 from sce_torch.storage.checkpoint import FORMAT, Checkpoint, pack
 from sce_torch.storage.resume import result_of
 from sce_torch.training.arguments import Start, new_start, resumed, stored_start
-from sce_torch.training.fit import Fit, StepCounter, check_trainer
+from sce_torch.training.fit import Fit
+from sce_torch.training.protocol import StepCounter, check_trainer
 from sce_torch.training.signals import Signals
 from sce_torch.training.weights import in_stored_form, same_weights, snapshot, take_shapes
 
@@ -218,7 +220,8 @@ class SCEModule(pl.LightningModule):
     def on_fit_start(self) -> None:
         """Start a solver from rank 0's state."""
         checkpoint = (self._unstarted or self._snapshot()) if self.trainer.is_global_zero else None
-        self._fit = Fit(self.trainer, self._start._replace(checkpoint=checkpoint))
+        ranks = Ranks(self.global_rank, self.trainer.world_size, self.trainer.strategy.root_device)
+        self._fit = Fit(self._start._replace(checkpoint=checkpoint), ranks)
         self._adopt(self._fit.checkpoint)
         self._unstarted = None
         self._logged = False

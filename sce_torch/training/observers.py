@@ -31,6 +31,18 @@ class Observer:
         """After the final bounds. `record` is result.json."""
 
 
+def tell_step(observers: list[Observer], fit: Fit) -> None:
+    if fit.last_step:
+        for observer in observers:
+            observer.stepped(fit, fit.last_step)
+
+
+def tell_check(observers: list[Observer], fit: Fit) -> None:
+    if fit.last_check and fit.solver.solution is None:
+        for observer in observers:
+            observer.checked(fit, fit.last_check)
+
+
 class Checkpoints(Observer):
     """last.ckpt before every cycle; best.ckpt, which resumes from the best potential, when that changes."""
 

@@ -1,20 +1,21 @@
 """A training run from start to end: new or resumed, with or without a directory."""
 
-import sys
+import os
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from lightning.pytorch.utilities.model_summary import summarize
 from torch import nn
 
 from sce_torch import slurm
 from sce_torch.config.densities import input_files
 from sce_torch.config.schema import Config
+from sce_torch.config.trainer import check_options, needs_lightning, own_options
 from sce_torch.densities.base import Density
 from sce_torch.errors import InputError
 from sce_torch.interpolation import WeakLimit
+from sce_torch.ranks import Ranks
 from sce_torch.result import summarise
 from sce_torch.solver.setup import first_problem
 from sce_torch.solver.state import Solution
@@ -30,9 +31,11 @@ from sce_torch.storage.resume import (
 )
 from sce_torch.training.arguments import Start
 from sce_torch.training.curves import TAGS, Curves
-from sce_torch.training.module import SCEModule
-from sce_torch.training.observers import Checkpoints, Observer, Progress
-from sce_torch.training.trainer import Session
+from sce_torch.training.fit import Fit
+from sce_torch.training.observers import Checkpoints, Observer, Progress, tell_check, tell_step
+
+if TYPE_CHECKING:
+    from sce_torch.training.trainer import Session
 
 Source = Callable[[], tuple[Density, WeakLimit | None]]  # it is called only where it is needed
 
@@ -42,41 +45,42 @@ class Trained(NamedTuple):
     directory: Path | None  # None on all ranks but the first
 
 
-class _Observed(SCEModule):
-    """The module of a run, which tells its observers what the fit does."""
+class Alone:
+    """A fit in this process, on its CPU. It does without Lightning, which is slow to import."""
 
-    def __init__(self, start: Start, observers: list[Observer], summary: bool) -> None:
-        super().__init__(start)  # type: ignore[arg-type]
-        self.observers = observers
-        self.summary = summary
+    leads = True
+    several = False
+    ranks = 1
 
-    def on_train_start(self) -> None:
-        if self.summary:
-            print(summarize(self), file=sys.stderr)
-        for observer in self.observers:
-            observer.begin(self._fit)
+    def launch(self, work: Callable[[], Trained]) -> Trained:
+        return work()
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if step := self._fit.last_step:
-            for observer in self.observers:
-                observer.stepped(self._fit, step)
-        super().on_train_batch_end(outputs, batch, batch_idx)
-
-    def on_train_epoch_end(self) -> None:
-        if (check := self._fit.last_check) and self._fit.checkpoint.solution is None:
-            for observer in self.observers:
-                observer.checked(self._fit, check)
-        super().on_train_epoch_end()
-
-    def conclude(self) -> Checkpoint:
-        record = self._fit.conclude()
-        for observer in self.observers:
-            observer.concluded(self._fit, record)
-        return self._fit.checkpoint
+    def fit(self, start: Start, observers: list[Observer]) -> Fit:
+        fit = Fit(start, Ranks())
+        for observer in observers:
+            observer.begin(fit)
+        while fit.solver.solution is None:
+            fit.step()
+            tell_step(observers, fit)
+            if fit.turn_done:
+                fit.end_turn()
+                tell_check(observers, fit)
+        return fit
 
 
-def _fitted(session: Session, start: Start, directory: RunDirectory | None) -> Checkpoint:
-    options = session.own
+def open_session(section: dict[str, Any]) -> "Alone | Session":
+    """For a config's `trainer` section. It is checked, and nothing is started."""
+    check_options(section)
+    if not needs_lightning(section) and slurm.tasks() == 1 and "TORCHELASTIC_RUN_ID" not in os.environ:
+        return Alone()
+    from sce_torch.training.trainer import Session
+
+    return Session(section)
+
+
+def _fitted(
+    session: "Alone | Session", options: dict[str, Any], start: Start, directory: RunDirectory | None
+) -> Checkpoint:
     observers: list[Observer] = [Progress()] if session.leads and options["enable_progress_bar"] else []
     with ExitStack() as stack:
         if directory is not None and start.checkpoint is not None:
@@ -86,9 +90,11 @@ def _fitted(session: Session, start: Start, directory: RunDirectory | None) -> C
                 Checkpoints(directory),
                 Curves(stack.enter_context(log), options["log_every_n_steps"]),
             ]
-        module = _Observed(start, observers, session.leads and options["enable_model_summary"])
-        session.fit(module)
-        return module.conclude()
+        fit = session.fit(start, observers)
+        record = fit.conclude()
+        for observer in observers:
+            observer.concluded(fit, record)
+        return fit.checkpoint
 
 
 def _resumed(
@@ -128,9 +134,10 @@ def train(
 
     `warm` is the solution of a like density, in place of one that the config names.
     """
-    session = Session(config.trainer)
+    session = open_session(config.trainer)
+    options = own_options(config.trainer)
     has_files = bool(out or name)
-    ranks = session.trainer.world_size
+    ranks = session.ranks
     if not has_files and not isinstance(config.trainer.get("logger") or False, bool):
         raise InputError("trainer.logger needs out, the directory to write to.")
 
@@ -148,7 +155,7 @@ def train(
                 directory.write_config(checkpoint.config)
             if checkpoint.record is None or session.several:  # other ranks wait for the fit
                 began = started + (directory.waited if directory else 0.0)
-                checkpoint = _fitted(session, Start(checkpoint, network, began, earlier), directory)
+                checkpoint = _fitted(session, options, Start(checkpoint, network, began, earlier), directory)
             elif directory is not None:  # the run had ended already
                 for kind in ("last", "best") if checkpoint.record is not record else ():
                     directory.write_checkpoint(kind, encode(checkpoint))
@@ -158,7 +165,7 @@ def train(
     with slurm.requeue_on_signal(session.leads and slurm.task_index() == 0) if has_files else nullcontext():
         if not session.leads:
             return session.launch(
-                lambda: Trained(_fitted(session, Start(None, network, started, warm), None), None)
+                lambda: Trained(_fitted(session, options, Start(None, network, started, warm), None), None)
             )
         out, resume = destination(config, out, resume, name)
         return session.launch(lead)

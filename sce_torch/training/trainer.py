@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,13 +13,18 @@ from typing import Any, TypeVar
 import lightning.pytorch as pl
 import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.model_summary import summarize
 
-from sce_torch.config.trainer import OWN, PASSED_ON, check_options
+from sce_torch.config.trainer import ONE_PROCESS, PASSED_ON, own_options
 from sce_torch.errors import InputError, log_levels
+from sce_torch.training.arguments import Start
 from sce_torch.training.cluster import check_reachable, placement
+from sce_torch.training.fit import Fit
+from sce_torch.training.module import SCEModule
+from sce_torch.training.observers import Observer, tell_check, tell_step
 
 T = TypeVar("T")
-DEFAULTS: dict[str, Any] = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "max_epochs": -1}
+DEFAULTS: dict[str, Any] = ONE_PROCESS | {"max_epochs": -1}
 # The run's own observers do these jobs.
 TURNED_OFF = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
 LOG_LEVELS = {
@@ -47,12 +53,34 @@ def _quiet(several: bool) -> Iterator[None]:
                 del os.environ[name]
 
 
+class _Observed(SCEModule):
+    """The module of a run, which tells its observers what the fit does."""
+
+    def __init__(self, start: Start, observers: list[Observer], summary: bool) -> None:
+        super().__init__(start)  # type: ignore[arg-type]
+        self.observers = observers
+        self.summary = summary
+
+    def on_train_start(self) -> None:
+        if self.summary:
+            print(summarize(self), file=sys.stderr)
+        for observer in self.observers:
+            observer.begin(self._fit)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        tell_step(self.observers, self._fit)
+        super().on_train_batch_end(outputs, batch, batch_idx)
+
+    def on_train_epoch_end(self) -> None:
+        tell_check(self.observers, self._fit)
+        super().on_train_epoch_end()
+
+
 class Session:
     """One fit. Making it checks the options; nothing is started or written until `launch`."""
 
     def __init__(self, section: dict[str, Any]) -> None:
-        check_options(section)
-        self.own = OWN | {key: section[key] for key in OWN if section.get(key) is not None}
+        self.summary = own_options(section)["enable_model_summary"]
         options = DEFAULTS | {key: section[key] for key in PASSED_ON if key in section}
         options |= dict.fromkeys(TURNED_OFF, False)
         try:
@@ -71,6 +99,7 @@ class Session:
                 f"Lightning refuses the trainer settings: {str(error).splitlines()[0]}"
             ) from error
         check_reachable(self.trainer.strategy)
+        self.ranks = self.trainer.world_size
 
     @property
     def leads(self) -> bool:
@@ -88,8 +117,9 @@ class Session:
                     launcher.procs.pop().kill()
                 raise
 
-    def fit(self, module: pl.LightningModule) -> None:
+    def fit(self, start: Start, observers: list[Observer]) -> Fit:
         """Ctrl-C stays a `KeyboardInterrupt`. Lightning exits with status 1, and may leave it ignored."""
+        module = _Observed(start, observers, self.leads and self.summary)
         handler = signal.getsignal(signal.SIGINT)
         try:
             self.trainer.fit(module)
@@ -99,3 +129,4 @@ class Session:
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, handler)
             raise error.__context__ from None
+        return module._fit

@@ -33,6 +33,7 @@ def snapshot(checkpoint: Checkpoint, held: Candidate, weights: Potential) -> Che
     state = replace(
         state, current=held, best=held, widths=[], closing=None, bracket=None, minima=None, stalled=False
     )
+    state.plan = None
     state.flow = replace(state.flow, potential=None, stalled=False)
     return replace(checkpoint, state=state, solution=None, record=None)
 
