@@ -76,9 +76,7 @@ def hessian(problem: Problem, potential: Potential, x: Tensor) -> Tensor:
     return blocks.transpose(2, 3).reshape(count, n * dim, n * dim)
 
 
-def response(
-    problem: Problem, potential: Potential, x: Tensor, weights: Tensor, basis: Tensor
-) -> Tensor:
+def response(problem: Problem, potential: Potential, x: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
     """The dual's curvature from pinned minima x that move with the head: the sum of w J' H^-1 J."""
     n, dim = x.shape[1:]
     total = x.new_zeros(basis.shape[1], basis.shape[1])

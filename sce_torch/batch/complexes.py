@@ -33,7 +33,7 @@ def _words(settings: dict[str, Any]) -> list[str]:
 
 
 def _check_free(out: Path, words: list[str], resume: bool) -> None:
-    make_plan([str(out / DENSITIES / f"{WHOLE}.chk")], split_words(words)[1], out, resume)
+    make_plan([str(out / DENSITIES / f"{WHOLE}.yaml")], split_words(words)[1], out, resume)
     ours = (out / DENSITIES).is_dir()
     for name in "config.yaml", "result.json", BOOK:
         if (out / name).exists() and not (ours and resume):
@@ -47,7 +47,7 @@ def _is_stored(path: Path, part: Part, tolerance: float = 1e-6) -> bool:
 
 
 def _store_densities(parts: dict[str, Part], out: Path) -> list[Path]:
-    """Files that exist are kept, and must hold the same."""
+    """Returns a config for each. Files that exist are kept, and must hold the same."""
     from pyscf.scf import chkfile
 
     folder = out / DENSITIES
@@ -62,7 +62,10 @@ def _store_densities(parts: dict[str, Part], out: Path) -> list[Path]:
         partial.unlink(missing_ok=True)
         chkfile.dump_scf(field.mol, str(partial), field.e_tot, field.mo_energy, field.mo_coeff, field.mo_occ)
         partial.replace(path)
-    return list(files)
+    for path, part in files.items():
+        config = {"density": {"kind": "file", "path": path.name, "average": part.averaged}}
+        write_atomically(path.with_suffix(".yaml"), yaml_text.dump(config).encode())
+    return [path.with_suffix(".yaml") for path in files]
 
 
 def run_complex(

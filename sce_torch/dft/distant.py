@@ -67,8 +67,10 @@ class Distant:
         ratio = sum(part(points) for part in parts) / (whole(points) + 1e-300)
         return bool(2 * whole.electrons * np.abs(weights) @ (1 - ratio).clip(0) < self.changed)
 
-    def differences(self, whole: Density, parts: list[Result], seed: int) -> tuple[Estimate, Estimate]:
-        """Of W_inf and of W'_inf, in hartree."""
+    def differences(
+        self, whole: Density, densities: list[Density], parts: list[Result], seed: int
+    ) -> tuple[Estimate, Estimate]:
+        """Of W_inf and of W'_inf, in hartree. `parts` are the results for the fragments' `densities`."""
         samples = [part.sample(self.configurations, seed + k).numpy() for k, part in enumerate(parts)]
         gains = [_pairing_gain(*pair) for pair in combinations(samples, 2)]
         best = min(gains, default=0.0)
@@ -78,7 +80,7 @@ class Distant:
         errors = best - gain - self.pairing_error * gain, swing
         alone = all(part.electrons == 1 for part in parts)  # then the swing is all of W'_inf
         together = np.array(models(whole, fine=True)["hPC"])
-        change = together - sum(np.array(models(part.density, fine=True)["hPC"]) for part in parts)
+        change = together - sum(np.array(models(density, fine=True)["hPC"]) for density in densities)
         values = change[0] + gain, swing if alone else change[1]
         doubt = self.model_error * np.abs(change) + self.quadrature_error * np.abs(together)
         w_inf, w_inf_prime = map(Estimate, map(float, values), np.hypot(errors, doubt).tolist())

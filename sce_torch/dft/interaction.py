@@ -11,9 +11,11 @@ import numpy as np
 from sce_torch.api import solve
 from sce_torch.bounds.estimate import Estimate
 from sce_torch.config.schema import TOLERANCES
+from sce_torch.densities.averaging import is_spherical, spherical_average
 from sce_torch.densities.base import Density
 from sce_torch.densities.orbitals.molecule import lowest_mean_field, repeatably
 from sce_torch.densities.orbitals.pyscf_objects import from_pyscf
+from sce_torch.densities.spatial import Spatial
 from sce_torch.dft.distant import Distant
 from sce_torch.dft.fragments import fragment_molecules
 from sce_torch.dft.options import REMEDIES, checked_settings
@@ -72,14 +74,22 @@ class Part(NamedTuple):
     field: Any  # Hartree-Fock
     density: Density
     weak: WeakLimit
+    averaged: bool  # its density is solved as the mean over all directions
 
 
-def _part(mol: Any, unrestricted: bool, name: str) -> Part:
+def _part(mol: Any, unrestricted: bool, name: str, nearly_round: float = 3e-3) -> Part:
+    """A partner's basis leaves an atom `nearly_round`. Its average has the same V to the square of that.
+
+    That is solved a hundred times as closely as a density in 3D, and sooner.
+    """
     with repeatably(mol):
         field = lowest_mean_field(mol, "uhf" if unrestricted or mol.spin else "hf")
         if not field.converged:
             raise InputError(f"The Hartree-Fock calculation of the {name} did not converge.")
-        return Part(field, from_pyscf(field), weak_limit(field))
+        density = from_pyscf(field)
+        assert isinstance(density, Spatial)
+        averaged = sum(map(bool, mol.atom_charges())) == 1 and is_spherical(density, nearly_round)
+        return Part(field, density, weak_limit(field), averaged)
 
 
 def size_consistent(whole: Sequence[float], summed: Sequence[float]) -> dict[str, float]:
@@ -150,7 +160,10 @@ class Complex:
         limits = [strong_limit(results[name], part.weak) for name, part in self.parts.items()]
         apart = [Estimate(*row) for row in np.sum(limits, 0).tolist()]
         if self.distant:
-            second = Distant().differences(self.whole.density, [results[name] for name in self.parts], seed)
+            densities = [part.density for part in self.parts.values()]
+            second = Distant().differences(
+                self.whole.density, densities, [results[name] for name in self.parts], seed
+            )
         else:
             second = strong_limit(results[WHOLE], self.whole.weak)
 
@@ -214,7 +227,12 @@ def interaction_energy(
     system = Complex(mol, fragments, counterpoise, charges, spins)
     settings = system.with_tolerance(settings)
     results = {
-        name: solve(part.density, out=folder and folder / name, resume=resume, **settings)
+        name: solve(
+            spherical_average(part.density) if part.averaged else part.density,
+            out=folder and folder / name,
+            resume=resume,
+            **settings,
+        )
         for name, part in system.to_solve.items()
     }
     return system.energies(results, seed)

@@ -127,14 +127,15 @@ class Swarm(NamedTuple):
     gains: list[Any]
     steps: int  # that were taken
     averaged: int
+    kinds: Any  # (K,): a stray is replaced by one of the kind that it began as; see `fragments`
 
     @classmethod
-    def at_rest(cls, x: Array, potential: Splined, target: Any) -> "Swarm":
+    def at_rest(cls, x: Array, potential: Splined, target: Any, kinds: Any) -> "Swarm":
         learnt = potential.coefficients().astype(np.float32)
         x = x.astype(np.float32)
         speed = np.zeros((*x.shape[:2], 4), np.float32)
         speed[..., 3] = 1  # twice as heavy at first, since a new grid gives v a jolt
-        return cls(x, speed, np.zeros(len(x)), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0)
+        return cls(x, speed, np.zeros(len(x)), target, learnt, np.zeros_like(learnt), learnt, [], 0, 0, kinds)
 
 
 class Dynamics:
@@ -195,8 +196,9 @@ class Dynamics:
         slack = np.empty((len(x) // LANES, LANES))
         for k, part in enumerate(self.ranks.gather(self.blocks.slack)):
             slack[k :: self.ranks.count] = part
+        start = self.start
         return Swarm(
-            x, speed, slack.ravel(), self.start.target, *arrays, self.gains, self.steps, self.averaged
+            x, speed, slack.ravel(), start.target, *arrays, self.gains, self.steps, self.averaged, start.kinds
         )
 
     def cost(self) -> float:
@@ -233,8 +235,9 @@ class Dynamics:
     def _replace_strays(self, rng: np.random.Generator) -> None:
         """By copies of others. An electron that has strayed to another fragment would never come back."""
         x, speed, present, slack = self.blocks
-        for count in np.unique(present):
-            block, lane = np.nonzero(present == count)
+        kinds = 2 * self.start.kinds.reshape(-1, LANES)[self.ranks.share] + present
+        for kind in np.unique(kinds):
+            block, lane = np.nonzero(kinds == kind)
             least, median = np.nanquantile(slack[block, lane], [0, 0.5])
             stray = ~(
                 slack[block, lane] <= 2 * median - least + self.cooling.stray * self.problem.hole_energy

@@ -11,6 +11,7 @@ from sce_torch.arrays import Array
 from sce_torch.bounds.estimate import FlowBias
 from sce_torch.bounds.plan import Plan, price, sampled_plan
 from sce_torch.flow.dynamics import Dynamics, Swarm, moments_of
+from sce_torch.flow.fragments import kinds_of, with_even_kinds
 from sce_torch.flow.matching import Match, Mender
 from sce_torch.flow.recipe import Recipe
 from sce_torch.flow.samples import weighted_sample
@@ -50,9 +51,14 @@ def resized(problem: SampledProblem, x: Array, count: int, rng: np.random.Genera
     x = problem.count.absent_last(x)
     short = problem.count.short(x)
     lacking = problem.count.lacking(count, rng)
+    kinds = kinds_of(problem, x)
     parts = []
     for rows, size in (short, lacking), (~short, count - lacking):
-        parts.append(x[np.resize(rng.permutation(np.flatnonzero(rows) if rows.any() else len(x)), size)])
+        order = rng.permutation(np.flatnonzero(rows) if rows.any() else len(x))
+        if kinds.any():  # each keeps its share
+            order = order[kinds[order].argsort(kind="stable")]
+            order = order[((np.arange(size) + 0.5) * len(order) / max(size, 1)).astype(int)]
+        parts.append(x[np.resize(order, size)])
     parts[0][:, -1] = ABSENT
     if short.all():
         parts[1][:, -1] = problem.draw(count - lacking, rng)
@@ -138,7 +144,8 @@ class Runner:
             potential = self.recipe.seal.walled(problem, potential, now.x, self.ranks, (*key, 2))
         self.now = replace(now, x=None, potential=potential)
         x = resized(problem, now.x, stage.size, np.random.default_rng([*key, 0]))
-        self.worker = self._dynamics(Swarm.at_rest(x, self._potential, moments_of(grid, *self._targets)))
+        target = moments_of(grid, *self._targets)
+        self.worker = self._dynamics(Swarm.at_rest(x, self._potential, target, kinds_of(problem, x)))
 
     def _log_density(self, x: Array) -> float:
         """The mean of log rho over the first configurations, with its thinnest thousandth cut off."""
@@ -165,9 +172,9 @@ class Runner:
         swarm = worker.swarm()
         if not np.isfinite(swarm.mean).all():
             raise FloatingPointError("the flow gave a NaN")
-        potential = self._potential.with_spline(swarm.mean)
         x = swarm.x.astype(float)
         x[problem.count.absent(x)] = ABSENT
+        potential = with_even_kinds(problem, self._potential.with_spline(swarm.mean), x)
         found = price(problem, potential, x, self.ranks, self.recipe.priced)
         self.cost = found.cost
         self.now = replace(

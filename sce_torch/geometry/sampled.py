@@ -175,6 +175,10 @@ class SampledProblem(Problem):
         np.maximum.at(radii, distance.argmin(1), distance.min(1))
         return connected_components(cdist(self.centres, self.centres) < radii + radii[:, None])[1]
 
+    @property
+    def fragment_count(self) -> int:
+        return int(self._fragments.max()) + 1
+
     def fragment_of(self, points: Array) -> Indices:
         """The labels (M,) of the distant fragments that points (M, dim) belong to."""
         if not self._fragments.any():

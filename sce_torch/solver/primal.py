@@ -224,11 +224,10 @@ class Primal:
         capped = runner.now.count >= self.recipe.count_for(self.problem, math.inf, self.most)
         stalled = capped and bool(flow.work) and before - plan.cost < self.pacing.stall * width
         kept = plan
-        if flow.x is not None and before < plan.cost:  # a hurried pass, or one that is no finer
-            earlier = flow.plan or sampled_plan(
-                self.problem, potential, flow.x, self.bounding.ranks, plan.limit
-            )
-            kept = min(earlier, plan, key=lambda each: each.cost)
+        if flow.x is not None and before < plan.cost + plan.error:  # a hurried pass, or one that is no finer
+            best = state.best.potential
+            earlier = flow.plan or sampled_plan(self.problem, best, flow.x, self.bounding.ranks, plan.limit)
+            kept = min(earlier, plan, key=lambda each: each.cost + each.error)
         state.flow = Flow(kept.x, kept, potential, runner.now.work, stalled)
         state.sizes = replace(state.sizes, plan=len(kept.x))
         if self.bounding.learns_spline:

@@ -43,7 +43,7 @@ def _from_2(data: dict[str, Any]) -> None:
         rungs = state.pop("ladder")["rungs"]
         flow = {"plan": None, "potential": None, "work": 0.0, "stalled": False, "running": None}
         flow["x"] = rungs[-1] if len(rungs) else None
-        data["state"] = state | {"flow": flow, "turn": 0}
+        data["state"] = state | {"flow": flow, "turn": 0, "plan": None}
 
 
 def migrated(data: dict[str, Any]) -> dict[str, Any]:

@@ -33,7 +33,7 @@ KEYS: dict[type, tuple[str, ...]] = {
     Findings: ("x", "slack", "weights", "offset"),
     Flow: ("work", "stalled"),
     Pass: ("index", "work", "count", "filling", "x", "stage", "done", "costs", "spread"),
-    Swarm: ("x", "speed", "slack", "target", "learnt", "push", "mean", "gains", "steps", "averaged"),
+    Swarm: ("x", "speed", "slack", "target", "learnt", "push", "mean", "gains", "steps", "averaged", "kinds"),
     Match: ("x", "points", "slot", "strides", "rounds"),
     Plan: ("weights", "cost", "error"),
     Estimate: ("value", "error"),
@@ -174,7 +174,7 @@ class Unpacker:
             sizes=_unpacked(Sizes, data["sizes"]),
             bracket=_unpacked(Bracket, data["bracket"]),
             minima=_unpacked(Findings, data["minima"]),
-            plan=data.get("plan") and self._plan(data["plan"], self._configurations(data["plan"]["x"])),
+            plan=data["plan"] and self._plan(data["plan"], self._configurations(data["plan"]["x"])),
             flow=self._flow(data["flow"], shared),
         )
 

@@ -62,7 +62,7 @@ def _full_ci(config: PyscfConfig) -> Row:
     return {"energy": float(energy), "charges": _charges(field.mol, matrix)}
 
 
-def lih_dissociation(out: Path, distances: tuple[float, ...] = (2, 2.5, 3, 4, 5, 6, 8, 10, 14, 20)) -> Path:
+def lih_dissociation(out: Path, distances: tuple[float, ...] = (2.5, 3, 4, 5, 6, 8, 10, 14, 20)) -> Path:
     """Each method's energy above its own neutral atoms, and the charge on each atom. Prints the points."""
     figure, (left, right) = panels(2)
     for colour, name, compute in ("C0", "Kohn-Sham SCE", _kohn_sham), ("k", "full CI", _full_ci):
