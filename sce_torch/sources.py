@@ -26,6 +26,8 @@ def build_density(config: sections.DensityConfig, interaction: InteractionConfig
             return models.beryllium(**arguments)
         case sections.ExponentialConfig():
             return models.exponential(**arguments)
+        case sections.BohrConfig():
+            return models.bohr(**arguments)
         case sections.HookeConfig():
             return models.hooke(**arguments)
         case sections.TrimerConfig():

@@ -34,6 +34,13 @@ class ExponentialConfig(Section):
     rate: Length = 1.0
 
 
+class BohrConfig(Section):
+    """Electrons that do not interact, in the orbitals of hydrogen."""
+
+    kind: Literal["bohr"]
+    electrons: Electrons = 10
+
+
 class HookeConfig(Section):
     """The exact density of two electrons in the trap omega^2 r^2 / 2."""
 
@@ -133,6 +140,7 @@ class CheckpointConfig(Section):
 DensityConfig = (
     BerylliumConfig
     | ExponentialConfig
+    | BohrConfig
     | HookeConfig
     | TrimerConfig
     | GaussiansConfig

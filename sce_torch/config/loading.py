@@ -150,7 +150,7 @@ def override(data: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, An
             if not isinstance(section, dict):
                 raise InputError(f"'{key}' cannot be set, because {parent} is a single value.")
         if last == "kind" and len(parents) == 1 and parents[0] in _KINDED and section.get("kind") != value:
-            has_count = isinstance(value, str) and value in ("trimer", "exponential", "wire", "dot")
+            has_count = isinstance(value, str) and value in ("trimer", "exponential", "bohr", "wire", "dot")
             kept = {"electrons"} if has_count else set()
             for stale in set(section) - kept:
                 del section[stale]

@@ -1,11 +1,12 @@
 """The model densities that have a name."""
 
+import itertools
 import math
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import eigh
-from scipy.special import exprel, gammainccinv, gammaln
+from scipy.special import eval_genlaguerre, exprel, gammainccinv, gammaln
 
 from sce_torch import limits
 from sce_torch.arrays import Array, as_float
@@ -58,6 +59,23 @@ def exponential(electrons: float, power: float, rate: float) -> Radial:
     t = _radii(gammainccinv(power + 3, 1e-18))  # the electrons beyond are below round-off
     shape = np.exp(power * np.log(np.maximum(t, 1e-300)) - t - gammaln(power + 3))
     return radial(t / rate, electrons * rate**3 / (4 * math.pi) * shape, electrons=electrons)
+
+
+def bohr(electrons: float) -> Radial:
+    """Hydrogen's orbitals, filled in the order of n and then l. An open subshell is filled evenly."""
+    shells = next(n for n in itertools.count(1) if n * (n + 1) * (2 * n + 1) / 3 >= electrons)
+    r = _radii(shells * (22 + 4 * shells))  # the electrons beyond are below round-off
+    rho = np.zeros_like(r)
+    left = electrons
+    for n in range(1, shells + 1):
+        for momentum in range(n):
+            held = min(left, 2 * (2 * momentum + 1))
+            left -= held
+            x = 2 * r / n
+            norm = 4 / n**4 * math.factorial(n - momentum - 1) / math.factorial(n + momentum)
+            polynomial = x**momentum * eval_genlaguerre(n - momentum - 1, 2 * momentum + 1, x)
+            rho += held * norm * np.exp(-x) * polynomial**2 / (4 * math.pi)
+    return radial(r, rho, electrons=electrons)
 
 
 def hooke(omega: float = 0.5, *, electrons: float = 2) -> Radial:

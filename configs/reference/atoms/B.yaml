@@ -6,4 +6,4 @@ density:
   spin: 1
   average: true
 tolerance: 3e-5
-max_seconds: 300
+max_seconds: null

@@ -4,4 +4,4 @@ density:
   geometry: Be 0 0 0
   basis: aug-cc-pvqz
 tolerance: 3e-5
-max_seconds: 300
+max_seconds: null

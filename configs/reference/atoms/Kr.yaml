@@ -4,4 +4,4 @@ density:
   geometry: Kr 0 0 0
   basis: cc-pvqz
 tolerance: 1e-4
-max_seconds: 300
+max_seconds: null

@@ -5,4 +5,4 @@ density:
   charge: -1
   basis: unc-aug-cc-pvqz
 tolerance: 3e-5
-max_seconds: 300
+max_seconds: null

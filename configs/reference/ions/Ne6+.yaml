@@ -5,4 +5,4 @@ density:
   charge: 6
   basis: unc-cc-pvqz
 tolerance: 3e-5
-max_seconds: 300
+max_seconds: null

@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; CC = 1.339, CH = 1.086, HCC = 121.2 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: C 0 0 0.6695; C 0 0 -0.6695; H 0 0.928925587 1.232077332; H 0 0.928925587 -1.232077332; H 0 -0.928925587 1.232077332; H 0 -0.928925587 -1.232077332
+  geometry: C 0 0 0.66748; C 0 0 -0.66748; H 0 0.922832 1.237695; H 0 -0.922832 1.237695; H 0 0.922832 -1.237695; H 0 -0.922832 -1.237695
   unit: angstrom
   basis: cc-pvtz
 tolerance: 1e-4
-max_seconds: 250
+max_seconds: null

@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; CC = 1.396, CH = 1.083 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: C 1.396 0 0; C 0.698 1.208971464 0; C -0.698 1.208971464 0; C -1.396 0 0; C -0.698 -1.208971464 0; C 0.698 -1.208971464 0; H 2.479 0 0; H 1.2395 2.146876976 0; H -1.2395 2.146876976 0; H -2.479 0 0; H -1.2395 -2.146876976 0; H 1.2395 -2.146876976 0
+  geometry: C 0 1.395248 0; C 1.20832 0.697624 0; C 1.20832 -0.697624 0; C 0 -1.395248 0; C -1.20832 -0.697624 0; C -1.20832 0.697624 0; H 0 2.48236 0; H 2.149787 1.24118 0; H 2.149787 -1.24118 0; H 0 -2.48236 0; H -2.149787 -1.24118 0; H -2.149787 1.24118 0
   unit: angstrom
   basis: cc-pvtz
 tolerance: 1e-4
-max_seconds: 750
+max_seconds: null

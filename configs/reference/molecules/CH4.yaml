@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; CH = 1.087 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: C 0 0 0; H 0.627579743 0.627579743 0.627579743; H 0.627579743 -0.627579743 -0.627579743; H -0.627579743 0.627579743 -0.627579743; H -0.627579743 -0.627579743 0.627579743
+  geometry: C 0 0 0; H 0.629118 0.629118 0.629118; H -0.629118 -0.629118 0.629118; H 0.629118 -0.629118 -0.629118; H -0.629118 0.629118 -0.629118
   unit: angstrom
   basis: cc-pvtz
-tolerance: 1e-4
-max_seconds: 200
+absolute_tolerance: 1.6e-3
+max_seconds: null

@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; r = 1.1283 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: C 0 0 0; O 0 0 1.1283
+  geometry: O 0 0 0.493003; C 0 0 -0.657337
   unit: angstrom
   basis: cc-pvtz
 tolerance: 1e-4
-max_seconds: 200
+max_seconds: null

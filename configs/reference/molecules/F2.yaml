@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; r = 1.4119 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: F 0 0 0; F 0 0 1.4119
+  geometry: F 0 0 0.710304; F 0 0 -0.710304
   unit: angstrom
   basis: cc-pvtz
 tolerance: 1e-4
-max_seconds: 200
+max_seconds: null

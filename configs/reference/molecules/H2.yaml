@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; r = 0.7414 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: H 0 0 0; H 0 0 0.7414
+  geometry: H 0 0 0.368583; H 0 0 -0.368583
   unit: angstrom
   basis: cc-pvtz
-tolerance: 3e-5
-max_seconds: 60
+tolerance: 1e-4
+max_seconds: null

@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; CO = 1.205, CH = 1.111, HCH = 116.1 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: C 0 0 0; O 0 0 1.205; H 0 0.942694849 -0.58791787; H 0 -0.942694849 -0.58791787
+  geometry: O 0 0 0.683501; C 0 0 -0.536614; H 0 0.93439 -1.124164; H 0 -0.93439 -1.124164
   unit: angstrom
   basis: cc-pvtz
 tolerance: 1e-4
-max_seconds: 250
+max_seconds: null

@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; OH = 0.9578, HOH = 104.5 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692
+  geometry: O 0 0 0.119262; H 0 0.763239 -0.477047; H 0 -0.763239 -0.477047
   unit: angstrom
   basis: cc-pvtz
-tolerance: 1e-4
-max_seconds: 200
+absolute_tolerance: 1.6e-3
+max_seconds: null

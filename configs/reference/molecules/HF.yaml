@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; r = 0.9168 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: F 0 0 0; H 0 0 0.9168
+  geometry: F 0 0 0.093389; H 0 0 -0.840502
   unit: angstrom
   basis: cc-pvtz
-tolerance: 1e-4
-max_seconds: 150
+absolute_tolerance: 1.6e-3
+max_seconds: null

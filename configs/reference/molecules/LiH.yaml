@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; r = 1.5949 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: Li 0 0 0; H 0 0 1.5949
+  geometry: Li 0 0 0.41; H 0 0 -1.23
   unit: angstrom
   basis: cc-pvtz
 tolerance: 1e-4
-max_seconds: 90
+max_seconds: null

@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; r = 1.0977 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: N 0 0 0; N 0 0 1.0977
+  geometry: N 0 0 0.56499; N 0 0 -0.56499
   unit: angstrom
   basis: cc-pvtz
 tolerance: 1e-4
-max_seconds: 200
+max_seconds: null

@@ -1,8 +1,8 @@
-# Restricted Hartree-Fock; NH = 1.012, HNH = 106.7 (angstrom and degrees).
+# Restricted Hartree-Fock, at the G2/97 geometry.
 density:
   kind: pyscf
-  geometry: N 0 0 0.38102795; H 0.937529574 0 0; H -0.468764787 0.811924428 0; H -0.468764787 -0.811924428 0
+  geometry: N 0 0 0.116489; H 0 0.939731 -0.271808; H 0.813831 -0.469865 -0.271808; H -0.813831 -0.469865 -0.271808
   unit: angstrom
   basis: cc-pvtz
-tolerance: 1e-4
-max_seconds: 200
+absolute_tolerance: 1.6e-3
+max_seconds: null

@@ -1,0 +1,8 @@
+# CCSD.
+density:
+  kind: pyscf
+  geometry: Ar 0 0 0
+  basis: aug-cc-pvqz
+  method: ccsd
+tolerance: 3e-5
+max_seconds: null

@@ -1,0 +1,7 @@
+# Restricted Hartree-Fock.
+density:
+  kind: pyscf
+  geometry: Xe 0 0 0
+  basis: dyall-v3z
+tolerance: 1e-4
+max_seconds: null

@@ -1,0 +1,4 @@
+# The 2 lowest orbitals of hydrogen, in the order of n and then l.
+density: {kind: bohr, electrons: 2}
+tolerance: 3e-5
+max_seconds: null
