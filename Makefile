@@ -29,7 +29,7 @@ benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks
 
 reference: .venv/.installed-pyscf
-	$(BIN)/sce-torch batch $(foreach group,molecules atoms ions,configs/reference/$(group)/*.yaml) --out runs/reference --resume
+	$(BIN)/sce-torch batch $(foreach group,molecules atoms ions bohr,configs/reference/$(group)/*.yaml) --out runs/reference --resume
 	$(BIN)/python scripts/reference_table.py runs/reference
 
 .venv/.installed: pyproject.toml constraints.txt

@@ -13,6 +13,7 @@ def main() -> None:
     from benchmarks import (
         calibration,
         comparison,
+        differences,
         estimates,
         model_systems,
         molecules,
@@ -33,6 +34,9 @@ def main() -> None:
         "molecules": (molecules.molecules, molecules.table),
         "parallel": (molecules.parallel, molecules.parallel_table),
         "clusters": (molecules.clusters, molecules.clusters_table),
+        "spheres": (molecules.spheres, molecules.table),
+        "starts": (differences.starts, differences.starts_table),
+        "interactions": (differences.interactions, differences.interactions_table),
         "models": (model_systems.model_systems, model_systems.table),
         "batch": (model_systems.batch, model_systems.batch_table),
         "estimates": (estimates.calibrate, estimates.table),

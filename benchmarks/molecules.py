@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,7 +50,7 @@ def molecule(geometry: str, basis: str = "cc-pvdz") -> Row:
 
 
 class Case(NamedTuple):
-    density: Row
+    density: Row  # empty where the words name a config, which overrules this case's
     seconds: float
     words: tuple[str, ...] = (f"tolerance={UNREACHABLE}",)
 
@@ -76,6 +75,10 @@ CASES = {
     "N = 1.5 in three Gaussians": Case(FRACTION, 60),
     "methanol": Case(molecule(METHANOL), 300),
     "benzene": Case(molecule(BENZENE), 600),
+}
+SPHERES = {
+    "be": Case({}, 600, ("--config", "be")),
+    "ne": Case({}, 600, ("--config", "ne")),
     "Kr to 1e-4": Case(molecule("Kr 0 0 0", "cc-pvqz"), 600, ()),
     "Xe to 1e-4": Case(molecule("Xe 0 0 0", "3-21g"), 600, ()),
 }
@@ -123,7 +126,7 @@ def _side_by_side(case: Case, release: Path, *words: str) -> list[Row]:
         )
 
 
-def molecules(names: Iterable[str] = CASES) -> list[Row]:
+def molecules(cases: dict[str, Case] = CASES) -> list[Row]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
@@ -133,11 +136,15 @@ def molecules(names: Iterable[str] = CASES) -> list[Row]:
             molecule("Mg 0 0 0", "sto-3g"),
         ):  # compile the kernels of both
             _side_by_side(Case(density, 600, ("tolerance=1e-2",)), Path(folder), "max_cycles=1")
-        for name in names:
-            now, before = _side_by_side(CASES[name], Path(folder))
+        for name, case in cases.items():
+            now, before = _side_by_side(case, Path(folder))
             rows.append({"case": name, "now": now, "release": before})
             print(json.dumps(rows[-1]), file=sys.stderr, flush=True)
     return rows
+
+
+def spheres() -> list[Row]:
+    return molecules(SPHERES)
 
 
 def table(rows: list[Row]) -> Table:
@@ -153,7 +160,7 @@ def table(rows: list[Row]) -> Table:
             both(row, lambda r: 1e3 * r["width"], ".4g"),
             f"{row['release']['width'] / now['width']:.1f}",
         ]
-        line += [both(row, lambda r: r["seconds"], ".0f")]
+        line += [both(row, lambda r: r["seconds"], ".3g")]
         lines.append([*line, f"{now['gb']:.1f}"])
     return lines
 

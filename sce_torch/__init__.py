@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sce_torch import densities, dft, interactions
     from sce_torch.api import comotion_energy, evaluate, load, solve
     from sce_torch.result import Result
+    from sce_torch.table import reference
     from sce_torch.training.module import SCEModule
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "evaluate",
     "interactions",
     "load",
+    "reference",
     "solve",
 ]
 
@@ -36,6 +38,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"sce_torch.{name}")
     if name == "SCEModule":  # only this needs Lightning, which is slow to import
         return importlib.import_module("sce_torch.training.module").SCEModule
+    if name == "reference":
+        return importlib.import_module("sce_torch.table").reference
     if name in __all__:
         return getattr(importlib.import_module("sce_torch.api"), name)
     raise AttributeError(f"module 'sce_torch' has no attribute '{name}'")

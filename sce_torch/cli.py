@@ -75,9 +75,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     paper.add_argument("words", nargs="*", metavar="KEY=VALUE", help="for every run, such as max_seconds=60")
     paper.add_argument("--out", default="runs/paper", metavar="DIR", help="finished runs in it are reused")
     paper.add_argument("--only", action="append", choices=("beryllium", "wire", "trimer"))
+    reference = command("reference", "Look a system up in the table of reference values, or list them all.")
+    reference.add_argument("system", nargs="?", metavar="SYSTEM", help="such as Ne, H2O_ccsd or Bohr60")
     for sub in evaluate, plot, export:
         sub.add_argument("run", metavar="RUN_OR_CHECKPOINT")
-    for sub in train, scf, evaluate, inspect, binding:
+    for sub in train, scf, evaluate, inspect, binding, reference:
         sub.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     return parser, commands.choices
 

@@ -6,6 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from sce_torch import table
 from sce_torch.config.complexes import ComplexConfig
 from sce_torch.config.densities import section_for_file
 from sce_torch.config.loading import override, parse_overrides, read_config, validate
@@ -188,4 +189,16 @@ def paper(arguments: Namespace) -> int:
     from sce_torch.studies.paper.report import reproduce
 
     reproduce(Path(arguments.out).expanduser(), arguments.only, parse_overrides(arguments.words))
+    return 0
+
+
+def reference(arguments: Namespace) -> int:
+    found = table.read_table() if arguments.system is None else table.reference(arguments.system)
+    if arguments.json:
+        print(json.dumps(found))
+    elif arguments.system is None:
+        for name, row in found.items():
+            print(f"{name:19} W_inf {row['w_inf']:12.6f} +- {row['estimate_error']:.1e}  {row['method']}")
+    else:
+        print("\n".join(f"{key:24} {value}" for key, value in found.items() if value not in (None, "")))
     return 0

@@ -4,13 +4,16 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from sce_torch.studies import bonds, figures
+from sce_torch.studies import bonds, figures, questions
 
 FIGURES: dict[str, Callable[[Path], Path]] = {
     "dot_rings": figures.dot_rings,
     "wire_jump": figures.wire_jump,
     "lih_dissociation": bonds.lih_dissociation,
     "weak_bonds": bonds.weak_bonds,
+    "gradient_coefficient": questions.gradient_coefficient,
+    "zero_point_routes": questions.zero_point_routes,
+    "comotion_excess": questions.comotion_excess,
 }
 
 

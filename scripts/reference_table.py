@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sce_torch.errors import InputError
 from sce_torch.studies import reference
+from sce_torch.table import read_table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
@@ -20,9 +21,9 @@ def main() -> None:
             reference.collect(batch, table)
     except InputError as error:
         parser.exit(2, f"error: {error}\n")
-    rows = reference.read(table)
+    rows = read_table(table)
     page.write_text(reference.with_tables(page.read_text(), rows))
-    reference.draw(rows, DOCS / "figures" / "models.png")
+    reference.draw(list(rows.values()), DOCS / "figures" / "models.png")
 
 
 if __name__ == "__main__":

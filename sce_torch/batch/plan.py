@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sce_torch.batch.job import BOOK, SECTIONS, Job, Words, by_key, check_shared
-from sce_torch.config.loading import is_shipped, parse_overrides
+from sce_torch.config.loading import parse_overrides, shipped_name
 from sce_torch.config.schema import TOLERANCES
 from sce_torch.errors import InputError
 from sce_torch.storage.directory import write_atomically
@@ -42,8 +42,8 @@ class BatchPlan(NamedTuple):
 def _source(word: str) -> tuple[str, bool]:
     """Where an input is, and whether it is a config."""
     path = Path(word).expanduser()
-    if is_shipped(path):
-        return path.stem, True
+    if name := shipped_name(path):
+        return name, True
     return os.path.abspath(path), path.suffix.lower() in (".yaml", ".yml")
 
 

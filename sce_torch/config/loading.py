@@ -19,20 +19,26 @@ from sce_torch.formats.text import read_text
 S = TypeVar("S", bound=Settings)
 _KINDED = ("density", "interaction", "potential", "optimizer", "adversary")
 _PATHS = ("path", "xyz")
-_SHIPPED_PLACES = (Path(), Path("configs"))
+_SHIPPED_PLACES = (Path(), Path("configs"), Path("reference"))
 
 
 def shipped_configs() -> dict[str, Path]:
     """In an installed wheel they lie inside the package; in a checkout, in configs/."""
     here = Path(__file__).parent
     folder = here / "shipped" if (here / "shipped").is_dir() else here.parent.parent / "configs"
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    configs = {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    return configs | {f"reference/{path.stem}": path for path in sorted(folder.glob("reference/*/*.yaml"))}
 
 
-def is_shipped(path: Path) -> bool:
-    """Whether it names a shipped config, as `be` and `configs/be.yaml` do, and no file of the user's."""
+def _short_name(path: Path) -> str:
+    return f"reference/{path.stem}" if path.parent.name == "reference" else path.stem
+
+
+def shipped_name(path: Path) -> str | None:
+    """The shipped config that `be`, `configs/be.yaml` or `reference/Ne` names, unless it is a user's file."""
     plain = path.suffix in ("", ".yaml") and path.parent in _SHIPPED_PLACES
-    return plain and path.stem in shipped_configs() and not os.path.isfile(path)
+    name = _short_name(path)
+    return name if plain and name in shipped_configs() and not os.path.isfile(path) else None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -108,10 +114,11 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
 def read_config(name: str) -> dict[str, Any]:
     """A file, or the name of a shipped config. Paths in it are relative to the file."""
     path = Path(name).expanduser()
-    if is_shipped(path):
-        path = shipped_configs()[path.stem]
+    if shipped := shipped_name(path):
+        path = shipped_configs()[shipped]
     elif not path.exists() and path.parent in _SHIPPED_PLACES:
-        hint = suggestion(path.stem, shipped_configs())
+        wanted = _short_name(path)
+        hint = suggestion(wanted, (each for each in shipped_configs() if ("/" in each) == ("/" in wanted)))
         raise InputError(f"There is no config file or shipped config '{name}'; {hint}")
     data = yaml_text.parse(read_text(path, limits.CONFIG_BYTES), str(path))
     if not isinstance(data, dict):

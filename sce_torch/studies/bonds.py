@@ -78,11 +78,12 @@ def lih_dissociation(out: Path, distances: tuple[float, ...] = (2.5, 3, 4, 5, 6,
         ):
             right.plot(distances, charges, style, c=colour, label=f"{atom}, {name}")
     left.set(ylabel="energy less the neutral atoms' (hartree)")
-    right.set(ylabel="Mulliken charge")
+    right.set(ylabel="Mulliken charge", ylim=(-0.9, 1.2))
     for axes in left, right:
         axes.axhline(0, c="0.6", lw=0.5)
         axes.set(xlabel="distance (bohr)")
-        axes.legend(fontsize="small", frameon=False)
+    left.legend(fontsize="small", frameon=False)
+    right.legend(fontsize="x-small", frameon=False, ncols=2, loc="upper center")
     return save(figure, out)
 
 

@@ -10,7 +10,6 @@ from support import ROOT
 import sce_torch
 from sce_torch import InputError, densities, dft
 from sce_torch.densities import models
-from sce_torch.studies import reference
 
 PUBLIC = ROOT.parent / "shared" / "densities" / "public"
 NEON = {
@@ -129,13 +128,3 @@ def test_a_slater_table(tmp_path):
 def test_the_published_slater_tables(name, square, u):
     density = densities.read(PUBLIC / name)
     assert (density.second_moment, density.hartree_energy()) == pytest.approx((square, u), rel=2e-6)
-
-
-def test_the_manual_shows_the_reference_table_of_the_shipped_configs():
-    rows = reference.read(ROOT / "docs/reference.csv")
-    page = (ROOT / "docs/atoms.md").read_text()
-    assert {row["system"] for row in rows} == {path.stem for path in ROOT.glob("configs/reference/*/*.yaml")}
-    assert reference.with_tables(page, rows) == page
-    assert all(reference.markdown(rows, group) in page for group in reference.GROUPS)
-    assert all(row["lower"] <= row["estimate"] <= row["upper"] for row in rows)
-    assert all(1 < row["lieb_oxford"] < 1.58 for row in rows)

@@ -10,7 +10,7 @@ import pytest
 from sce_torch import InputError
 from sce_torch.densities.files.reader import read
 from sce_torch.formats.cube import write_cube
-from sce_torch.formats.xyz import read_xyz
+from sce_torch.formats.xyz import read_frames
 
 WORDS = [
     b"",
@@ -73,11 +73,11 @@ def test_mutated_files(tmp_path, kind):
     for _ in range(trials):
         path.write_bytes(mutated(original, rng, same_length=kind == "chk"))
         try:
-            result = read_xyz(path).positions if kind == "xyz" else read(path).centroid
+            result = read_frames(path)[0].positions if kind == "xyz" else read(path).centroid
         except InputError:
             refused += 1
         else:
             assert np.isfinite(result).all()
     assert refused > 0
     path.write_bytes(original)
-    assert read_xyz(path) if kind == "xyz" else read(path)
+    assert read_frames(path)[0] if kind == "xyz" else read(path)

@@ -6,7 +6,7 @@ from sce_torch.formats.cube import parse_cube, write_cube
 from sce_torch.formats.numbers import BOHR, numbers
 from sce_torch.formats.table import parse_sheet
 from sce_torch.formats.text import read_text
-from sce_torch.formats.xyz import parse_geometry, read_xyz
+from sce_torch.formats.xyz import parse_geometry, read_frames
 
 
 def parse_table(text, name):
@@ -65,7 +65,7 @@ def test_a_faulty_row_is_named(row, place):
 
 def test_geometries(tmp_path):
     (tmp_path / "f").write_text("2\n\nli 0 0 0\n1 0 0 1.5D0\n")
-    for geometry in read_xyz(tmp_path / "f"), parse_geometry("Li 0 0 0; H1 0, 0, 1.5", "angstrom"):
+    for geometry in read_frames(tmp_path / "f")[0], parse_geometry("Li 0 0 0; H1 0, 0, 1.5", "angstrom"):
         assert geometry.atomic_numbers == (3, 1)
         assert geometry.positions[1, 2] == pytest.approx(1.5 / BOHR)
     with pytest.raises(InputError, match="three numbers"):

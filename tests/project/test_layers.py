@@ -5,8 +5,8 @@ from pathlib import Path
 
 import sce_torch
 
-ORDER = """errors slurm limits arrays ranks threads formats config kernels densities interactions hartree
-semilocal geometry potentials adversary ascent bounds flow solver zero_point interpolation fields
+ORDER = """errors slurm limits arrays ranks threads formats config table kernels densities interactions
+hartree semilocal geometry potentials adversary ascent bounds flow solver zero_point interpolation fields
 autodiff result storage training api
 scf dft sources summary views studies batch commands cli __main__""".split()  # noqa: SIM905
 ROOT = Path(sce_torch.__file__).parent
