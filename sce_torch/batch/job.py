@@ -27,7 +27,8 @@ def by_key(words: Iterable[str]) -> Words:
 
 def check_shared(values: dict[str, Any]) -> None:
     """The settings that need no input to be judged. One within a section does: it may choose the kind."""
-    shared = {key: value for key, value in values.items() if key.split(".")[0] not in SECTIONS}
+    of_the_input = {*SECTIONS, *Config.model_fields.keys() - Settings.model_fields.keys()}
+    shared = {key: value for key, value in values.items() if key.split(".")[0] not in of_the_input}
     check_options(validate(override({}, shared), Settings).trainer)
 
 

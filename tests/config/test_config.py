@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from sce_torch import InputError
 from sce_torch.config import yaml_text
+from sce_torch.config.complexes import ComplexConfig
 from sce_torch.config.loading import override, parse_overrides, read_config, shipped_configs, validate
 from sce_torch.config.schema import Config
 
@@ -48,8 +49,11 @@ def test_spellings_of_one_config(tmp_path, content):
 
 @pytest.mark.parametrize("name", shipped_configs())
 def test_shipped_configs_are_valid_and_survive_a_round_trip(tmp_path, name):
-    config = validate(read_config(name), Config)
-    assert load(tmp_path / "a.yaml", yaml_text.dump(config.model_dump(mode="json"))) == config
+    data = read_config(name)
+    model = ComplexConfig if "fragments" in data else Config
+    config = validate(data, model)
+    (tmp_path / "a.yaml").write_text(yaml_text.dump(config.model_dump(mode="json")))
+    assert validate(read_config(str(tmp_path / "a.yaml")), model) == config
 
 
 def test_paths_are_relative_to_the_config(tmp_path):

@@ -62,8 +62,15 @@ def test_the_fields_of_beryllium(beryllium):
     assert far["v_resp"] == pytest.approx(0, abs=2e-4) and r * far["w_inf"] == pytest.approx(-0.5, rel=0.15)
 
 
-def test_a_poor_fit_is_not_clipped_but_reported():
+def test_a_poor_fit_is_not_clipped_but_reported(monkeypatch):
     result = sce_torch.solve(densities.beryllium(), potential={"kind": "gaussian"}, max_cycles=0)
+    fitted = sce_torch.Result._pair_fields
+
+    def with_half_of_v(self, points):
+        v, repulsion = fitted(self, points)
+        return v / 2, repulsion
+
+    monkeypatch.setattr(sce_torch.Result, "_pair_fields", with_half_of_v)
     with pytest.warns(RuntimeWarning, match="v_resp falls to -") as caught:
         found = result.fields(on_axis(np.geomspace(0.01, 10, 50)))
     assert found["v_resp"].min() < -0.1 and found["v_resp"].all()

@@ -18,6 +18,7 @@ from sce_torch.bounds.audit import Depth, audit
 from sce_torch.config.potentials import NeuralConfig
 from sce_torch.config.schema import Settings
 from sce_torch.flow.dynamics import Dynamics, Swarm, moments_of
+from sce_torch.flow.fragments import kinds_of
 from sce_torch.flow.matching import Match, Mender, Mending
 from sce_torch.flow.passes import Pass, Runner, resized
 from sce_torch.flow.recipe import Recipe
@@ -282,6 +283,7 @@ def test_the_flow_stays_in_its_plane():
     rng = np.random.default_rng(0)
     x = resized(problem, Annealing().first_plan(problem, 64, rng), 64, rng)
     target = moments_of(smooth.grid, *weighted_sample(problem, 2**12, Ranks(), (0,)))
-    dynamics = Dynamics(problem, smooth, Swarm.at_rest(x, smooth, target), Recipe().first, Ranks())
+    swarm = Swarm.at_rest(x, smooth, target, kinds_of(problem, x))
+    dynamics = Dynamics(problem, smooth, swarm, Recipe().first, Ranks())
     dynamics.step(0.0, (0,))
     assert not dynamics.blocks.x[:, 2 * problem.electrons :].any() and (dynamics.swarm().x != x).all()

@@ -1,1 +1,1 @@
-"""Molecules, in a Gaussian basis with PySCF's integrals (docs/dft.md)."""
+"""Molecules, in a Gaussian basis with PySCF's integrals (docs/kohn_sham.md)."""
