@@ -20,6 +20,7 @@ nav:
       - batch.md
       - dft.md
       - kohn_sham.md
+      - differences.md
       - models.md
       - wire.md
       - dots.md
