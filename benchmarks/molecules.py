@@ -53,6 +53,7 @@ class Case(NamedTuple):
     density: Row  # empty where the words name a config, which overrules this case's
     seconds: float
     words: tuple[str, ...] = (f"tolerance={UNREACHABLE}",)
+    repeats: int = 1
 
 
 FRACTION = {
@@ -77,8 +78,8 @@ CASES = {
     "benzene": Case(molecule(BENZENE), 600),
 }
 SPHERES = {
-    "be": Case({}, 600, ("--config", "be")),
-    "ne": Case({}, 600, ("--config", "ne")),
+    "be": Case({}, 600, ("--config", "be"), repeats=3),
+    "ne": Case({}, 600, ("--config", "ne"), repeats=3),
     "Kr to 1e-4": Case(molecule("Kr 0 0 0", "cc-pvqz"), 600, ()),
     "Xe to 1e-4": Case(molecule("Xe 0 0 0", "3-21g"), 600, ()),
 }
@@ -127,17 +128,17 @@ def _side_by_side(case: Case, release: Path, *words: str) -> list[Row]:
 
 
 def molecules(cases: dict[str, Case] = CASES) -> list[Row]:
+    """Of a case's repeats, each version shows the run of median time."""
+    small = [Case(molecule(atoms, "sto-3g"), 600, ("tolerance=1e-2",)) for atoms in (WATER, "Mg 0 0 0")]
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        for density in (
-            molecule(WATER, "sto-3g"),
-            molecule("Mg 0 0 0", "sto-3g"),
-        ):  # compile the kernels of both
-            _side_by_side(Case(density, 600, ("tolerance=1e-2",)), Path(folder), "max_cycles=1")
+        for case in *small, SPHERES["be"]:  # compile the kernels of both
+            _side_by_side(case, Path(folder), "max_cycles=1")
         for name, case in cases.items():
-            now, before = _side_by_side(case, Path(folder))
+            pairs = [_side_by_side(case, Path(folder)) for _ in range(case.repeats)]
+            now, before = (sorted(runs, key=lambda r: r["seconds"])[len(runs) // 2] for runs in zip(*pairs))
             rows.append({"case": name, "now": now, "release": before})
             print(json.dumps(rows[-1]), file=sys.stderr, flush=True)
     return rows
