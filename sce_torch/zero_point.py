@@ -51,6 +51,9 @@ class ZeroPoint:
         share: Of a run's nominal time, which sets how many of the plan's configurations are used.
         fewest: Of those, for an error of their mean.
         surplus: So many times as many are ranked, by a cheap guess of their frequencies, to draw them evenly.
+        spans: A radial v'' ripples from knot to knot in a heavy atom. It is averaged over that one of these
+            shares of the radius that leaves the flat modes flattest.
+        probes: The configurations that decide it.
     """
 
     resolved: float = 3.0
@@ -58,8 +61,23 @@ class ZeroPoint:
     share: float = 0.04
     fewest: int = 16
     surplus: int = 16
+    spans: tuple[float, ...] = (0.0, 0.04, 0.08)
+    probes: int = 6
 
-    def _frequency_sums(self, solution: Solution, x: Array) -> Tensor:
+    def _span(self, solution: Solution, x: Array) -> float:
+        problem = solution.problem
+        if not problem.symmetry.spherical:
+            return 0.0
+        probes = problem.tensor(x[:: math.ceil(len(x) / self.probes)])
+        flat = problem.flat_modes(x.shape[1])
+
+        def noise(span: float) -> float:
+            squares = torch.linalg.eigvalsh(hessian(problem, solution.potential, probes, span))
+            return float(squares[:, :flat].abs().mean())
+
+        return min(self.spans, key=noise)
+
+    def _frequency_sums(self, solution: Solution, x: Array, span: float) -> Tensor:
         """`_summed` for each of the configurations (M, n, dim), in the solver's frame."""
         problem = solution.problem
         _, n, dim = x.shape
@@ -67,7 +85,7 @@ class ZeroPoint:
         if isinstance(problem, SampledProblem):  # order the electrons by their fragments
             fragments = problem.fragment_of(x.reshape(-1, dim)).reshape(fragments.shape)
             x = np.take_along_axis(x, fragments.argsort(1, kind="stable")[..., None], 1)
-        matrix = hessian(problem, solution.potential, problem.tensor(x))
+        matrix = hessian(problem, solution.potential, problem.tensor(x), span)
         squares = torch.linalg.eigvalsh(matrix)
         flat = problem.flat_modes(n)
         noise = squares[:, :flat].abs().mean(1, True)
@@ -105,7 +123,9 @@ class ZeroPoint:
         for rows, group, _ in solution.problem.count.groups(x):
             if (n := group.shape[1]) > 1:
                 chunks = np.array_split(group, math.ceil(len(group) * n / CHUNK))
-                sums[rows] = to_numpy(torch.cat([self._frequency_sums(solution, part) for part in chunks]))
+                span = self._span(solution, group)
+                parts = [self._frequency_sums(solution, part, span) for part in chunks]
+                sums[rows] = to_numpy(torch.cat(parts))
         return sums
 
     @torch.inference_mode(False)

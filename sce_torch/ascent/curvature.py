@@ -44,21 +44,27 @@ def softness(interaction: Interaction, x: Tensor, ranks: Ranks, cap: float = 10.
     return soft.clamp_max(cap * ranks.total(float(soft.median())) / ranks.count)
 
 
-def _bend(potential: Potential, points: Tensor, radial: bool, step: float = 1e-5) -> Tensor:
+def _bend(potential: Potential, points: Tensor, radial: bool, span: float, step: float = 1e-5) -> Tensor:
     """The second derivatives (M, dim, dim) of v, as differences. For a `radial` v one direction tells all."""
     eye = torch.eye(points.shape[1], dtype=points.dtype, device=points.device)
     if not radial:
         rises = [potential.gradient(points + h)[1] - potential.gradient(points - h)[1] for h in step * eye]
         return torch.stack(rises, 1) / (2 * step)
     radius = points.norm(dim=1, keepdim=True).clamp_min(1e-3 * step)
-    outer, inner = (potential.gradient((radius + h) * eye[-1])[1][:, -1:, None] for h in (step, -step))
-    across = (outer + inner) / (2 * radius[..., None])
+    reach = (span * radius).clamp_min(step)
+    radii = radius - reach, radius, radius + reach
+    inner, slope, outer = (potential.gradient(r * eye[-1])[1][:, -1:, None] for r in radii)
+    across = slope / radius[..., None]
+    along = (outer - inner) / (2 * reach[..., None])
     unit = points / radius
-    return across * eye + ((outer - inner) / (2 * step) - across) * unit[:, :, None] * unit[:, None]
+    return across * eye + (along - across) * unit[:, :, None] * unit[:, None]
 
 
-def hessian(problem: Problem, potential: Potential, x: Tensor) -> Tensor:
-    """Of c(x) - sum_i v(r_i): (M, N, dim) -> (M, N dim, N dim)."""
+def hessian(problem: Problem, potential: Potential, x: Tensor, span: float = 0.0) -> Tensor:
+    """Of c(x) - sum_i v(r_i): (M, N, dim) -> (M, N dim, N dim).
+
+    A radial v'' is its mean over the radii r (1 +- span).
+    """
     interaction = problem.interaction
     count, n, dim = x.shape
     eye, own = (torch.eye(k, dtype=x.dtype, device=x.device) for k in (dim, n))
@@ -70,7 +76,7 @@ def hessian(problem: Problem, potential: Potential, x: Tensor) -> Tensor:
     outer = offset[..., :, None] * offset[..., None, :]
     blocks = ((along - across) / distance**2)[..., None, None] * outer
     blocks += (across * (1 - own))[..., None, None] * eye
-    bend = _bend(potential, x.flatten(0, 1), problem.symmetry.spherical)
+    bend = _bend(potential, x.flatten(0, 1), problem.symmetry.spherical, span)
     diagonal = blocks.sum(2) - bend.view(count, n, dim, dim)
     blocks = own[..., None, None] * diagonal[:, :, None] - blocks
     return blocks.transpose(2, 3).reshape(count, n * dim, n * dim)

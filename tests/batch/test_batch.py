@@ -87,9 +87,7 @@ def test_what_is_wrong_for_every_input_is_refused_at_once(cli, words, cause):
 def test_names_and_messages_stay_text_in_a_spreadsheet(tmp_path):
     names = "=1+1", "+x", "-x", "@x", " =x", "\t=x", "1e5", "1-2", "007", "TRUE"
     job = Job("be", True, [], str(tmp_path), "run", str(tmp_path))
-    table = [
-        row_of(name, job, Report({"w_inf": -1.5}, [], name)) for name in (*names, 'é, "b".txt', "1.txt")
-    ]
+    table = [row_of(name, job, Report({"w_inf": -1.5}, [], name)) for name in (*names, 'é, "b".txt', "1.txt")]
     write_table(tmp_path / "results.csv", table)
     found = rows(tmp_path)
     assert [row["input"] for row in found] == [*(f"'{name}" for name in names), 'é, "b".txt', "1.txt"]

@@ -10,6 +10,8 @@ from support import ROOT
 import sce_torch
 from sce_torch import InputError, densities, dft
 from sce_torch.densities import models
+from sce_torch.result import solution_of
+from sce_torch.zero_point import ZeroPoint
 
 PUBLIC = ROOT.parent / "shared" / "densities" / "public"
 NEON = {
@@ -98,6 +100,20 @@ def test_hookes_atom(omega, v, u, slope):
     result = sce_torch.solve(densities.hooke(omega))
     assert (result.upper, result.hartree_energy) == pytest.approx((v, u), abs=2e-7)
     assert abs(dft.w_inf_prime(result) - slope) < 3 * dft.w_inf_prime_error(result) + 1e-6 < 0.02 * slope
+
+
+def test_a_ripple_in_the_potential_does_not_reach_the_zero_point_term(monkeypatch):
+    solution = solution_of(sce_torch.solve(densities.hooke(0.5)))
+    smooth = solution.potential.gradient
+
+    def rippled(points):
+        value, slope = smooth(points)
+        phase = 2 * np.pi * points.norm(dim=1, keepdim=True).log() / 0.04
+        return value, slope * (1 + 0.006 * phase.sin())  # v'' changes by about v' / r
+
+    monkeypatch.setattr(solution.potential, "gradient", rippled)
+    assert ZeroPoint().estimate(solution).value == pytest.approx(0.208056, rel=3e-3)
+    assert ZeroPoint(spans=(0.0,)).estimate(solution).value != pytest.approx(0.208056, rel=5e-3)
 
 
 def test_a_slater_table(tmp_path):
