@@ -76,7 +76,8 @@ def polar_recipe(x: Array, weights: Array) -> float:
     """What gchirchir/SCE1 calls W'_inf: half the mean sum of the roots of another Hessian's eigenvalues.
 
     That Hessian is of the repulsion alone, without v, and in radii and angles, without their masses.
+    Of its 3N - 3 eigenvalues only the N largest count, as in that project's runs for N >= 5.
     """
     hessian = torch.func.hessian(_polar_repulsion)
     squares = np.array([np.linalg.eigvalsh(hessian(torch.from_numpy(_polar(each)))) for each in x])
-    return float(weights @ np.sqrt(squares.clip(0)).sum(1) / 2)
+    return float(weights @ np.sqrt(squares[:, -x.shape[1] :].clip(0)).sum(1) / 2)

@@ -6,7 +6,7 @@ from support import ROOT
 
 import sce_torch
 from sce_torch import InputError, dft
-from sce_torch.config.densities import BohrConfig
+from sce_torch.config.densities import BohrConfig, PyscfConfig
 from sce_torch.config.loading import read_config
 from sce_torch.sources import build_density
 from sce_torch.studies import oscillations, questions, reference
@@ -55,3 +55,10 @@ def test_the_zero_point_term_by_a_route_of_its_own(beryllium):
     x = beryllium.sample(4000).numpy()
     checked = oscillations.zero_point(x, np.full(len(x), 1 / len(x)))
     assert checked == pytest.approx(dft.w_inf_prime(beryllium), rel=1e-2)
+
+
+@pytest.mark.slow
+def test_the_published_zero_point_term_of_neon_follows_from_its_own_recipe():
+    density = build_density(PyscfConfig(**read_config("reference/Ne")["density"]))
+    routes = questions._routes("Ne", sce_torch.solve(density, tolerance=1e-2))
+    assert routes["co-motion, SCE1's formula"] == pytest.approx(questions.PUBLISHED["Ne"], rel=0.015)
