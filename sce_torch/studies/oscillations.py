@@ -45,7 +45,7 @@ def squared_frequencies(x: Array, pieces_each: int = 4) -> Array:
     across = (force / radii)[..., None, None] * (np.eye(3) - along)
     hessian[:, np.arange(n), np.arange(n)] -= radial + across
     squares = np.linalg.eigvalsh(hessian.transpose(0, 1, 3, 2, 4).reshape(count, 3 * n, 3 * n))
-    return np.take_along_axis(squares, np.abs(squares).argsort(1)[:, FLAT_MODES:], 1)
+    return np.take_along_axis(squares.astype(float), np.abs(squares).argsort(1)[:, FLAT_MODES:], 1)
 
 
 def zero_point(x: Array, weights: Array) -> float:
