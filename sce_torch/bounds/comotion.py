@@ -103,4 +103,5 @@ def comotion_plan(problem: ProfileProblem, rng: np.random.Generator, hurried: bo
                 x = arrange(problem, radii[::stride], rng, rounds, polish=False, reach=tuning.reach // stride)
             x = _spread(problem, radii, rng, x)
         rules.append(float(weights @ cost(problem, x)))
+    assert x is not None
     return Plan(x, weights, rules[1], cost_error(problem, *rules))
