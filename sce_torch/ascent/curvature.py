@@ -52,9 +52,13 @@ def _bend(potential: Potential, points: Tensor, radial: bool, span: float, step:
         return torch.stack(rises, 1) / (2 * step)
     radius = points.norm(dim=1, keepdim=True).clamp_min(1e-3 * step)
     reach = (span * radius).clamp_min(step)
-    radii = radius - reach, radius, radius + reach
-    inner, slope, outer = (potential.gradient(r * eye[-1])[1][:, -1:, None] for r in radii)
-    across = slope / radius[..., None]
+
+    def slope(r: Tensor) -> Tensor:
+        return potential.gradient(r * eye[-1])[1][:, -1:, None]
+
+    inner = slope(radius - reach)
+    outer = slope(radius + reach)
+    across = (slope(radius) if span else (inner + outer) / 2) / radius[..., None]
     along = (outer - inner) / (2 * reach[..., None])
     unit = points / radius
     return across * eye + (along - across) * unit[:, :, None] * unit[:, None]
