@@ -20,7 +20,7 @@ BONDS = {
 }
 MOVE = 0.02
 COMPLEXES = {  # in bohr
-    "He and H2": ("He 0 0 0; H 0.3 0 4.5; H 0 0.4 5.8", [[0], [1, 2]]),
+    "He and H2": ("He 0 0 0; H 0 0 4.5; H 0 0 5.9", [[0], [1, 2]]),
     "Li+ and He": ("Li 0 0 0; He 0 0 3.8", [[0], [1]]),
     "He and Be, far apart": ("He 0 0 0; Be 0 0 25", [[0], [1]]),
 }

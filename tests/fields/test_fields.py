@@ -64,13 +64,13 @@ def test_the_fields_of_beryllium(beryllium):
 
 def test_a_poor_fit_is_not_clipped_but_reported(monkeypatch):
     result = sce_torch.solve(densities.beryllium(), potential={"kind": "gaussian"}, max_cycles=0)
-    fitted = sce_torch.Result._pair_fields
+    fitted = result._pair_fields
 
-    def with_half_of_v(self, points):
-        v, repulsion = fitted(self, points)
+    def with_half_of_v(points):
+        v, repulsion = fitted(points)
         return v / 2, repulsion
 
-    monkeypatch.setattr(sce_torch.Result, "_pair_fields", with_half_of_v)
+    monkeypatch.setattr(sce_torch.Result, "_pair_fields", property(lambda self: with_half_of_v))
     with pytest.warns(RuntimeWarning, match="v_resp falls to -") as caught:
         found = result.fields(on_axis(np.geomspace(0.01, 10, 50)))
     assert found["v_resp"].min() < -0.1 and found["v_resp"].all()
