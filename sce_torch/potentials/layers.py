@@ -23,6 +23,8 @@ class FirstLayers:
 
     Attributes:
         step_slope: Of a unit's input from one knot to the next, so that neighbouring steps overlap.
+        least_spread: Of an input's size. One that varies less over rho, as that of a distant ghost atom,
+            is not scaled up further: its rounding in float32 would be scaled up with it.
         whitening: The power of the inputs' covariance that is divided out; 0.5 would magnify noise.
         gain: Of the first layer's random weights. Larger ones gave lower bounds.
         bias: The spread of the biases, which puts some units on the bends of the sigmoid.
@@ -30,6 +32,7 @@ class FirstLayers:
     """
 
     step_slope: float = 0.45
+    least_spread: float = 0.03
     whitening: float = 0.3
     gain: float = 0.6
     bias: float = 0.7
@@ -63,7 +66,8 @@ class FirstLayers:
     ) -> dict[str, Array]:
         """Partly whitened inputs and small weights: a smooth start gives the higher bound."""
         raw = _raw_inputs(sites, problem.draw(4096, rng))
-        mixing = mixing / (raw @ mixing).std(0)
+        inputs = raw @ mixing
+        mixing = mixing / np.maximum(inputs.std(0), self.least_spread * np.abs(inputs).mean(0))
         levels, modes = np.linalg.eigh(np.cov(raw @ mixing, rowvar=False))
         mixing = mixing @ modes / (levels + 1e-3) ** self.whitening
         mixing *= math.sqrt(len(levels) / (raw @ mixing).var(0).sum())

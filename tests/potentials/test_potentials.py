@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from support import problem_for, problem_of
+from support import SEED, problem_for, problem_of
 
 from sce_torch import densities
 from sce_torch.config.potentials import GaussianConfig, GridConfig, NeuralConfig
+from sce_torch.geometry import reduced_problem
 from sce_torch.interactions import Coulomb, Wire
+from sce_torch.kernels.network import values_of
 from sce_torch.potentials import build_potential
 
 CONFIGS = {
@@ -32,6 +34,19 @@ def test_no_weights_change_the_tail(shaken):
     problem, potential, points = shaken
     far = 1e8 * points / points.norm(dim=1, keepdim=True)
     assert (1e8 * potential(far)).tolist() == pytest.approx([problem.electrons - 1] * 32, rel=1e-5)
+
+
+@pytest.mark.parametrize("distance", [50, 500])
+def test_a_distant_ghost_atom_does_not_magnify_rounding(distance):
+    pyscf = pytest.importorskip("pyscf")
+    mol = pyscf.M(atom=f"H 0 0 0; H 0 0 1.4; ghost-H 0 0 {distance}", unit="bohr", verbose=0)
+    problem = reduced_problem(densities.from_pyscf(mol.RHF().run()), Coulomb())
+    rng = np.random.default_rng(SEED)
+    potential = build_potential(problem, NeuralConfig(), rng)
+    potential.head += problem.tensor(rng.normal(size=len(potential.head)))
+    field = potential.compiled(problem)
+    points = problem.draw(1000, rng)
+    assert values_of(field.quick, points) == pytest.approx(values_of(field.exact, points), abs=5e-4)
 
 
 def test_the_gradient_is_that_of_autograd(shaken):
