@@ -20,20 +20,38 @@ def molecule(atom, basis="6-31g", **options):
     return gto.M(atom=atom, basis=basis, unit="bohr", verbose=0, **options)
 
 
+def apart(atom, fragments, distance, **settings):
+    return dft.interaction_energy(molecule(atom.format(distance), "cc-pvdz"), fragments, **settings)
+
+
 @pytest.mark.parametrize(
     ("atom", "fragments"),
     [
-        ("He 0 0 0; He 0 0 50", PAIR),
-        pytest.param("He 0 0 0; Ne 0 30 40", PAIR, marks=slow),
-        pytest.param("H 0 0 0; He 50 0 0; H 0 0 1.4", [[0, 2], [1]], marks=slow),
+        ("He 0 0 0; He 0 0 {}", PAIR),
+        pytest.param("He 0 0 0; Ne 0 {} 1", PAIR, marks=slow),
+        pytest.param("H 0 0 0; He {} 0 0; H 0 0 1.4", [[0, 2], [1]], marks=slow),
     ],
 )
 def test_distant_fragments_do_not_interact(atom, fragments):
-    found = dft.interaction_energy(molecule(atom, "cc-pvdz"), fragments)
-    assert found.distant and list(found.sce) == ["fragment0", "fragment1"]
-    for name in FORMULAS:
-        assert abs(getattr(found, name)) < 3 * found.errors[name] + 1e-9
-    assert max(abs(found.spl), abs(found.lb), abs(found.isi), abs(found.revisi)) < 5e-6
+    """SPL and LB are so exact that they still resolve the tail of W_inf at 50 bohr; see the next test."""
+    for distance, names in (50, set(FORMULAS) - {"spl", "lb"}), (200, FORMULAS):
+        found = apart(atom, fragments, distance)
+        assert found.distant and list(found.sce) == ["fragment0", "fragment1"]
+        for name in names:
+            assert abs(getattr(found, name)) < 3 * found.errors[name] + 1e-9
+        assert max(abs(found.spl), abs(found.lb), abs(found.isi), abs(found.revisi)) < 5e-6
+
+
+@slow
+@pytest.mark.parametrize(
+    ("atom", "fragments"), [("He 0 0 0; He 0 0 {}", PAIR), ("H 0 0 -.7; H 0 0 .7; He 0 0 {}", [[0, 1], [2]])]
+)
+def test_what_is_left_at_50_bohr_is_the_cubic_tail_of_a_whole_solve(atom, fragments, monkeypatch):
+    far = apart(atom, fragments, 50)
+    monkeypatch.setattr(interaction.Distant, "holds", lambda *_: False)
+    whole = apart(atom, fragments, 12)
+    assert far.distant and not whole.distant
+    assert far.w_inf == pytest.approx(whole.w_inf * (12 / 50) ** 3, abs=far.errors["w_inf"])
 
 
 def test_the_correction_is_not_the_difference_of_each_fragment_s_own_energy():
