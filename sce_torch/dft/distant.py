@@ -55,14 +55,27 @@ class Distant:
     quadrature_error: float = 1e-6
     swing: float = 1.2
 
-    def holds(self, whole: Density, parts: list[Density]) -> bool:
-        if whole.electrons == 1:  # which is solved exactly
-            return False
+    def _parted(self, parts: list[Density]) -> bool:
         for first, second in combinations(parts, 2):
             points, weights = first.quadrature(0)
             shared = np.minimum(second(points) / (first(points) + 1e-300), 1)
             if first.electrons * weights @ shared > self.overlap:
                 return False
+        return True
+
+    def crossed(self, whole: Density, parts: list[Density]) -> float:
+        """The most electrons that a fragment gains across the vacuum; 0 if they touch, or it is few."""
+        if not self._parted(parts):
+            return 0.0
+        points, weights = whole.quadrature(0)
+        owner = np.argmax([part(points) for part in parts], 0)
+        held = whole.electrons * np.bincount(owner, weights, len(parts))
+        gain = float((held - [part.electrons for part in parts]).max())
+        return gain if gain > self.changed else 0.0
+
+    def holds(self, whole: Density, parts: list[Density]) -> bool:
+        if whole.electrons == 1 or not self._parted(parts):  # one electron is solved exactly
+            return False
         points, weights = whole.quadrature(0)
         ratio = sum(part(points) for part in parts) / (whole(points) + 1e-300)
         return bool(2 * whole.electrons * np.abs(weights) @ (1 - ratio).clip(0) < self.changed)

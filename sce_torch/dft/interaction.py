@@ -135,7 +135,16 @@ class Complex:
         summed = np.sum([part.weak for part in self.parts.values()], 0)
         summed[0] += sum(each.energy_nuc() for each in molecules if not each.nelectron)
         self.summed = WeakLimit(*summed.tolist())
-        self.distant = Distant().holds(self.whole.density, [part.density for part in self.parts.values()])
+        densities = [part.density for part in self.parts.values()]
+        self.distant = Distant().holds(self.whole.density, densities)
+        if not self.distant and (crossed := Distant().crossed(self.whole.density, densities)):
+            warnings.warn(
+                f"The fragments do not touch, but {crossed:.2f} electrons have moved between them in the "
+                "complex's lowest Hartree-Fock solution. The interaction energy includes that transfer, and "
+                "MP2 fails if it is a fraction. Check the fragments' charges and spins.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     @property
     def to_solve(self) -> dict[str, Part]:

@@ -1,6 +1,7 @@
 """Interaction energies: what must vanish, what PySCF can check, the command, and bad input."""
 
 import json
+import warnings
 from pathlib import Path
 
 import pytest
@@ -52,6 +53,15 @@ def test_what_is_left_at_50_bohr_is_the_cubic_tail_of_a_whole_solve(atom, fragme
     whole = apart(atom, fragments, 12)
     assert far.distant and not whole.distant
     assert far.w_inf == pytest.approx(whole.w_inf * (12 / 50) ** 3, abs=far.errors["w_inf"])
+
+
+@pytest.mark.filterwarnings("ignore::sce_torch.DensityWarning")
+def test_electrons_that_cross_the_vacuum_are_named():
+    mol = molecule("He 0 0 0; Li 0 0 40", charge=1)
+    with pytest.warns(RuntimeWarning, match="1.00 electrons have moved"):
+        assert not interaction.Complex(mol, PAIR, True, [1, 0], None).distant
+    with warnings.catch_warnings(action="error"):
+        assert interaction.Complex(mol, PAIR, True, [0, 1], None).distant
 
 
 def test_the_correction_is_not_the_difference_of_each_fragment_s_own_energy():
