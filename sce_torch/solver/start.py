@@ -22,7 +22,6 @@ from sce_torch.potentials import build_potential
 from sce_torch.potentials.base import Potential
 from sce_torch.potentials.neural import Neural
 from sce_torch.potentials.splined import Splined
-from sce_torch.ranks import Ranks
 from sce_torch.solver.bounding import Bounding
 from sce_torch.solver.earlier import Earlier
 from sce_torch.solver.setup import Sizes, audit_adversary, first_sizes
@@ -31,19 +30,27 @@ from sce_torch.solver.state import Candidate, Flow, State
 CUSTOM_FIT = ForceFit(steps=400, rate=1e-2)  # a user's first weights suit nothing, and have far to go
 
 
-def _fit_to_plan(problem: Problem, potential: Potential, sketch: Sketch, ranks: Ranks, seed: int) -> None:
-    aim = TargetWeights().from_plan(problem, sketch.pinned, sketch.outer, ranks)
-    fitter = CUSTOM_FIT if potential.kind == "custom" else ForceFit(problem.tuning.refit_steps // 2)
-    fitter.fit(potential, aim, ranks, ranks.generator(seed, 0))
+def _fit_to_plan(bounding: Bounding, potential: Potential, sketch: Sketch) -> None:
+    """Once the budget is spent, only the head is fitted, and to about two batches of the points."""
+    problem = bounding.problem
+    ranks = bounding.ranks
+    fitter = ForceFit(problem.tuning.refit_steps // 2)
+    stride = 1
+    if potential.kind == "custom":
+        fitter = CUSTOM_FIT
+    elif bounding.budget.start_seconds() <= 0:
+        fitter = ForceFit()
+        stride = max(1, len(sketch.pinned) // (2 * fitter.batch))
+    aim = TargetWeights().from_plan(problem, sketch.pinned[::stride], sketch.outer[::stride], ranks)
+    fitter.fit(potential, aim, ranks, ranks.generator(bounding.settings.seed, 0))
 
 
 def fitted_network(bounding: Bounding, sampled: Array | None) -> Potential:
     """A network that balances the forces of a plan, for a flow whose run trains another kind of potential."""
     problem = bounding.problem
-    seed = bounding.settings.seed
-    rng = np.random.default_rng([seed, 0])
+    rng = np.random.default_rng([bounding.settings.seed, 0])
     potential = build_potential(problem, NeuralConfig(), rng)
-    _fit_to_plan(problem, potential, bounding.planner.sketch(sampled, 0, rng), bounding.ranks, seed)
+    _fit_to_plan(bounding, potential, bounding.planner.sketch(sampled, 0, rng))
     return potential
 
 
@@ -88,7 +95,6 @@ def first_state(
     """Every rank makes the same potential. Unless `planned`, the first plan waits until it is needed."""
     problem = bounding.problem
     settings = bounding.settings
-    ranks = bounding.ranks
     rng = np.random.default_rng([settings.seed, 0])
     sizes = first_sizes(problem, settings, most)
     potential = build_potential(problem, settings.potential, rng, sizes.potential, network)
@@ -107,7 +113,7 @@ def first_state(
         sketch = bounding.planner.sketch(
             sampled, max(sizes.potential, 32), rng, bounding.budget.start_seconds()
         )
-        _fit_to_plan(problem, potential, sketch, ranks, settings.seed)
+        _fit_to_plan(bounding, potential, sketch)
         pool = sketch.configurations
     else:
         scale = 0.6 * _typical_repulsion(problem, pool)  # relaxing takes off the rest

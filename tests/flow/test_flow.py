@@ -13,6 +13,7 @@ import sce_torch
 from sce_torch import densities, interactions
 from sce_torch.adversary import build_adversary
 from sce_torch.adversary.base import SEARCH, slack
+from sce_torch.ascent.refit import ForceFit
 from sce_torch.bounds.annealing import Annealing
 from sce_torch.bounds.audit import Depth, audit
 from sce_torch.config.potentials import NeuralConfig
@@ -253,6 +254,15 @@ def test_with_no_time_at_all_many_electrons_still_get_bounds():
         and result.lower_paper <= result.lower < result.upper < result.hartree_energy
     )
     assert result.lower > 0.5 * result.upper
+
+
+def test_a_spent_budget_trains_no_hidden_layer_and_the_run_can_go_on(tmp_path, monkeypatch):
+    density = densities.gaussians([[0, 0, 0], [0, 0, 1.5]], [0.8, 0.8], [1, 2])
+    with monkeypatch.context() as patch:
+        patch.delattr(ForceFit, "_train_hidden")
+        assert sce_torch.solve(density, max_seconds=1e-3, tolerance=1e-6, out=tmp_path).status == "budget"
+    result = sce_torch.solve(density, max_seconds=None, tolerance=1e-2, out=tmp_path, resume=True)
+    assert result.status == "tolerance"
 
 
 def test_threads_keep_the_order_nest_and_raise(monkeypatch):
